@@ -1,0 +1,2 @@
+from lowrank_rl.envs import models as _models
+_models.register()

@@ -1,0 +1,123 @@
+"""Checks on what users pass in, and the size limits. Errors name the value, cause and fix."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lowrank_rl._types import Bools, Ints
+
+MAX_SIDE = 10**7
+"""States, or actions, in one problem."""
+MAX_DENSE = 5 * 10**8
+"""Entries in one array that grows as a product: an S×A table, a mask, a model's outcomes."""
+MAX_STORED = 2 * 10**8
+"""Transitions that the default agent keeps."""
+MAX_BUDGET = 10**12
+"""Transitions in one call, for agents that do not keep each one."""
+
+
+def whole(name: str, value: Any, *, least: int = 1, most: int = MAX_BUDGET) -> int:
+    """Return `value` as an int within bounds. Whole floats such as `1e6` pass."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name}={value!r} is not a number; pass a whole number.")
+    number: Any = value
+    if number > most:
+        raise ValueError(f"{name}={value} is past the limit of {most:,}; pass at most that.")
+    if not number >= least or number != int(number):
+        raise ValueError(f"{name}={value} is not valid; pass a whole number of at least {least}.")
+    return int(number)
+
+
+def real(name: str, value: Any, *, least: float = 0.0, most: float = math.inf) -> float:
+    """Return `value` as a finite float in the closed interval."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name}={value!r} is not a number; pass a float.")
+    if not (math.isfinite(value) and least <= float(value) <= most):
+        raise ValueError(f"{name}={value} is out of range; pass a number in [{least}, {most}].")
+    return float(value)
+
+
+def positive(name: str, value: Any, *, below: float = math.inf) -> float:
+    """Return `value` as a float strictly between 0 and `below`."""
+    number = real(name, value, least=-math.inf)
+    if not 0 < number < below:
+        raise ValueError(f"{name}={value} is out of range; pass a number in (0, {below}).")
+    return number
+
+
+def discount(gamma: Any) -> float:
+    """Return a discount factor with 0 ≤ gamma < 1."""
+    if isinstance(gamma, bool) or not isinstance(gamma, Real):
+        raise TypeError(f"gamma={gamma!r} is not a number; pass one such as gamma=0.99.")
+    if not 0 <= float(gamma) < 1:
+        raise ValueError(
+            f"gamma={gamma} is outside 0 <= gamma < 1, where values are finite; "
+            "pass gamma=0.99 for a horizon of about 100 steps."
+        )
+    return float(gamma)
+
+
+def generator(seed: Any, name: str = "seed") -> np.random.Generator:
+    """Return the generator for a user's seed: `None`, a whole number or a generator."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    return np.random.default_rng(whole(name, seed, least=0, most=2**128))
+
+
+def fits(what: str, *sides: int, limit: int = MAX_DENSE) -> None:
+    """Refuse an array of the given sides before it is allocated."""
+    size = math.prod(int(side) for side in sides)
+    if size > limit:
+        shape = " x ".join(f"{side:,}" for side in sides)
+        raise ValueError(f"{what} would hold {shape} entries, past the limit of {limit:,}; use fewer.")
+
+
+def indices(name: str, values: Any, size: int) -> Ints:
+    """Return `values` as an integer array with entries in `range(size)`."""
+    array = np.asarray(values)
+    if array.size == 0:
+        return array.astype(np.intp)
+    if array.dtype.kind not in "iu":
+        raise TypeError(f"{name} holds {array.dtype} values; pass whole-number indices.")
+    if array.min() < 0 or array.max() >= size:
+        bad = array[(array < 0) | (array >= size)].flat[0]
+        raise ValueError(f"{name} holds {bad}, which is out of range; use 0 to {size - 1}.")
+    return array.astype(np.intp, copy=False)
+
+
+def action_mask(mask: Any, shape: tuple[int, int]) -> Bools | None:
+    """Return an S×A mask of allowed actions, or `None` when all are allowed."""
+    if mask is None:
+        return None
+    array = np.asarray(mask)
+    if array.shape != shape:
+        raise ValueError(f"action_mask has shape {array.shape}; pass (states, actions) = {shape}.")
+    if array.dtype != bool and not np.isin(array, (0, 1)).all():
+        raise ValueError("action_mask holds values besides 0 and 1; pass True where allowed.")
+    array = array.astype(bool)
+    stuck = np.flatnonzero(~array.any(axis=1))
+    if stuck.size:
+        raise ValueError(f"State {stuck[0]} has no allowed action; allow at least one.")
+    return None if array.all() else array
+
+
+def one_of(what: str, name: Any, choices: Iterable[str]) -> str:
+    """Return `name` if it is a choice; otherwise name the nearest one."""
+    choices = list(choices)
+    if isinstance(name, str) and name in choices:
+        return name
+    near = difflib.get_close_matches(str(name), choices, n=1, cutoff=0.5)
+    hint = f"did you mean {near[0]!r}? " if near else ""
+    raise ValueError(f"Unknown {what} {name!r}; {hint}choose from: {', '.join(choices)}.")
+
+
+def workers(n_jobs: Any) -> int:
+    """Return a worker count in joblib's terms."""
+    count = whole("n_jobs", n_jobs, least=-1, most=10**4)
+    if count == 0:
+        raise ValueError("n_jobs=0 leaves no worker; pass 1 or more, or -1 for all.")
+    return count

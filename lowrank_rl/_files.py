@@ -1,0 +1,114 @@
+"""Atomic writes, and `.npz` archives read without pickle."""
+
+import contextlib
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import numpy as np
+
+from lowrank_rl._types import Arrays
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+FORMAT = "lowrank-rl"
+VERSION = 1
+MAX_ARCHIVE_BYTES = 16 * 2**30
+
+
+@contextlib.contextmanager
+def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open a file that replaces `path` only once it is whole and on disk."""
+    target = Path(os.path.realpath(path))
+    if target.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with open(partial, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_arrays(path: PathLike) -> Arrays:
+    """Read every array of an `.npz` file, checking declared sizes before allocating."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                members = archive.infolist()
+                size = sum(member.file_size for member in members)
+                if size > MAX_ARCHIVE_BYTES:
+                    raise ValueError(f"it unpacks to {size:,} bytes, past the limit of 16 GiB")
+                return {m.filename.removesuffix(".npy"): _read_array(archive, m) for m in members}
+        except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not an .npz file of plain arrays ({error}); "
+                "write it again or restore a copy."
+            ) from None
+
+
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
+    npy: Any = np.lib.format
+    with archive.open(member) as file:
+        first_version = npy.read_magic(file) == (1, 0)
+        header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
+        shape, _, dtype = header(file)
+        if dtype.hasobject:
+            raise ValueError(f"{member.filename} holds pickled objects, which are never loaded")
+        if math.prod(shape) * dtype.itemsize > member.file_size:
+            raise ValueError(f"{member.filename} is shorter than its shape {shape}")
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)
+
+
+def save_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
+    """Write a versioned archive: a JSON header and named arrays (see docs/reference.md)."""
+    text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header})
+    members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
+    with atomic_write(path) as file:
+        np.savez(file, **members)
+
+
+@contextlib.contextmanager
+def open_archive(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Any], Arrays]]:
+    """Yield the header and arrays of an archive; a missing part is reported as damage."""
+    arrays = read_arrays(path)
+    try:
+        header = json.loads(arrays.pop("header").tobytes())
+        ours, version = header["format"] == FORMAT, int(header["version"])
+    except (KeyError, ValueError, TypeError):
+        ours = False
+    if not ours:
+        raise ValueError(f"{path} was not saved by lowrank-rl; pass a file written by save().")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this release's {VERSION}; "
+            "upgrade lowrank-rl to open it."
+        )
+    if header.get("kind") != kind:
+        raise ValueError(f"{path} holds a saved {header.get('kind')}; pass a saved {kind}.")
+    try:
+        yield header, arrays
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}; restore a copy.") from None
+
+
+def prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    """Put arrays in a section of an archive."""
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def section(prefix: str, arrays: Arrays) -> Arrays:
+    """Undo `prefixed`."""
+    start = f"{prefix}."
+    return {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}

@@ -1,0 +1,16 @@
+"""Array aliases. The name says what an array holds; its precision is the caller's business."""
+
+from typing import Any, TypeAlias
+
+import gymnasium as gym
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[Any]
+Arrays: TypeAlias = dict[str, NDArray[Any]]
+Sparse: TypeAlias = Any  # a scipy.sparse array; SciPy ships no types
+Env: TypeAlias = gym.Env[Any, Any]
+
+Transitions: TypeAlias = tuple[Floats, Ints, Bools]
+"""`(rewards, next_states, terminated)`, one entry per sampled pair."""

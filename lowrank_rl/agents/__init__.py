@@ -1,0 +1,1 @@
+"""Learners. They see samples alone, so nothing here imports from `mdp`."""

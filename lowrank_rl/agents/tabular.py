@@ -1,0 +1,168 @@
+"""The tabular planner: sample every pair equally, then solve the empirical MDP."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lowrank_rl import _checks
+from lowrank_rl._types import Arrays, Bools, Env, Floats, Ints, Sparse
+from lowrank_rl.agents.base import Agent
+from lowrank_rl.agents.learner import BATCH, Belief, Findings, Learner, Sample, Task
+from lowrank_rl.estimation.factored import FactoredMatrix, csr_arrays, csr_from
+from lowrank_rl.estimation.fixed_point import FixedPoint, policy_iteration
+
+_ROUNDS = 8
+_MAX_PAIRS = 2 * 10**8
+
+
+class TabularPlanner(Agent):
+    """The plug-in estimator, which is minimax-optimal when Q has no structure.
+
+    It spreads the budget evenly over the allowed pairs and solves the empirical MDP exactly.
+    Among actions it chooses only those it has tried. The arguments are those of `LoRaPI`.
+    """
+
+    def __init__(
+        self,
+        env: Env,
+        *,
+        gamma: float | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(env, gamma, seed, n_jobs)
+
+    def _make_learner(self, task: Task, **options: Any) -> Learner:
+        return _PlugIn(task)
+
+
+class _PlugIn:
+    def __init__(self, task: Task) -> None:
+        _checks.fits("The tabular planner's table", *task.shape, limit=_MAX_PAIRS)
+        self._task = task
+        n_pairs = task.n_states * task.n_actions
+        self._visits = np.zeros(n_pairs, np.int64)
+        self._reward_sums = np.zeros(n_pairs)
+        self._moves: Sparse = sparse.csr_array((n_pairs, task.n_states))
+        self._new_moves: list[tuple[Ints, Ints, Floats]] = []
+        self._belief: Belief | None = None
+
+    def rounds(self, sample: Sample, budget: int) -> Iterator[Findings]:
+        task = self._task
+        fresh = self._visits.sum() + budget
+        _checks.fits("The empirical model", min(fresh, task.n_states * len(self._visits)), limit=2 * 10**9)
+        # Pairs go in order, so that each batch touches one stretch of the tables.
+        ends = np.cumsum(self._quota(budget))
+        stops = np.unique(np.linspace(0, budget, _ROUNDS + 1).astype(np.int64)).tolist()
+        for begin, end in zip(stops, stops[1:], strict=False):  # noqa: RUF007
+            for start in range(begin, end, BATCH):
+                stop = min(start + BATCH, end)
+                first, last = np.searchsorted(ends, [start, stop - 1], side="right")
+                repeats = np.diff(np.minimum(ends[first : last + 1], stop), prepend=start)
+                states, actions = np.divmod(np.arange(first, last + 1), task.n_actions)
+                sample(states.repeat(repeats), actions.repeat(repeats), self._keep)
+            if end == budget:
+                self.belief()
+            yield Findings()
+
+    def _quota(self, budget: int) -> Ints:
+        """New samples per pair: raise the least visited to one level, and deal out the rest."""
+        task = self._task
+        allowed = slice(None) if task.mask is None else task.mask.ravel()
+        visits = self._visits[allowed]
+        low, high = int(visits.min()), int(visits.max()) + budget // len(visits) + 1
+        low += (budget // len(visits)) * bool(low == visits.max())
+        while high - low > 1:
+            middle = (low + high) // 2
+            fits = np.maximum(middle - visits, 0).sum() <= budget
+            low, high = (middle, high) if fits else (low, middle)
+        quota = np.zeros_like(self._visits)
+        quota[allowed] = np.maximum(low - visits, 0)
+        level = np.arange(len(quota))[allowed][visits <= low]
+        # A systematic draw shares the remainder evenly between states; shuffling within each
+        # state makes it a random choice of actions.
+        remainder = budget - int(quota.sum())
+        if remainder:
+            level = level[np.argsort(level // task.n_actions + task.rng.random(len(level)))]
+            picks = (np.arange(remainder) * len(level) + task.rng.integers(len(level))) // remainder
+            quota[level[picks]] += 1
+        return quota
+
+    def _keep(
+        self, states: Ints, actions: Ints, rewards: Floats, next_states: Ints, terminated: Bools
+    ) -> None:
+        pairs = states * self._task.n_actions + actions
+        first = int(pairs[0])
+        pairs -= first
+        visits, reward_sums = np.bincount(pairs), np.bincount(pairs, rewards)
+        width = self._task.n_states
+        keys = (pairs * width + next_states)[~terminated]
+        keys = np.sort(keys.astype(np.min_scalar_type(len(visits) * width)))
+        starts = np.flatnonzero(np.concatenate([keys[:1] >= 0, keys[1:] != keys[:-1]]))
+        rows, columns = np.divmod(keys[starts], width)
+        counts = np.diff(starts, append=len(keys)).astype(float)
+        self._new_moves.append((rows.astype(np.int32) + first, columns.astype(np.int32), counts))
+        self._visits[first : first + len(visits)] += visits
+        self._reward_sums[first : first + len(visits)] += reward_sums
+        self._belief = None
+
+    def _merged_moves(self) -> Sparse:
+        """Counts of each (pair, next state), leaving out transitions that ended the episode."""
+        if self._new_moves:
+            rows, columns, counts = map(np.concatenate, zip(*self._new_moves, strict=True))
+            shape = self._moves.shape
+            if (rows[1:] >= rows[:-1]).all():
+                offsets = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=np.int32))
+                new = sparse.csr_array((counts, columns, offsets.astype(np.int32)), shape)
+            else:
+                new = sparse.csr_array((counts, (rows, columns)), shape)
+            if self._moves.nnz:
+                new.sum_duplicates()
+                new = new + self._moves
+            self._moves, self._new_moves = new, []
+        return self._moves
+
+    def belief(self) -> Belief:
+        self._belief = self._belief or self._solve()
+        return self._belief
+
+    def _solve(self) -> Belief:
+        task, moves, solver = self._task, self._merged_moves(), FixedPoint(self._task.gamma)
+        states = np.arange(task.n_states)
+        per_visit = 1 / np.maximum(self._visits, 1)
+        tried = (self._visits > 0).reshape(task.shape)
+        unseen = ~tried.any(axis=1)
+        tried[unseen, task.first_policy()[unseen]] = True
+        # A state never sampled is credited with the mean reward, and stays where it is.
+        guess = self._reward_sums.sum() / max(self._visits.sum(), 1) / (1 - task.gamma)
+        rewards = np.where(self._visits > 0, self._reward_sums * per_visit, guess)
+        rewards[~tried.ravel()] = -np.inf
+
+        def q_values(values: Floats) -> Floats:
+            future = per_visit * (moves @ (task.gamma * values)) if values.any() else 0
+            return np.reshape(rewards + future, task.shape)
+
+        def greedy(values: Floats) -> tuple[Ints, Floats]:
+            q = q_values(values)
+            return q.argmax(axis=1), q.max(axis=1)
+
+        def evaluate(policy: Ints, start: Floats) -> Floats:
+            pairs = states * task.n_actions + policy
+            return solver(sparse.diags_array(per_visit[pairs]) @ moves[pairs], rewards[pairs], start)
+
+        policy, values = policy_iteration(greedy, evaluate, task.n_states)
+        q = q_values(values)
+        # Untried actions read as the mean of the tried ones.
+        level = q.mean(axis=1, where=tried, keepdims=True)
+        correction = sparse.csr_array(np.where(tried, q - level, 0))
+        return Belief(policy, FactoredMatrix(level, np.ones((task.n_actions, 1)), correction, task.mask))
+
+    def state(self) -> Arrays:
+        tallies = {"visits": self._visits, "reward_sums": self._reward_sums}
+        return tallies | csr_arrays(self._merged_moves())
+
+    def restore(self, arrays: Arrays, belief: Belief) -> None:
+        self._visits, self._reward_sums = arrays["visits"], arrays["reward_sums"]
+        self._moves, self._belief = csr_from(arrays, self._moves.shape), belief

@@ -1,0 +1,1 @@
+"""The Gymnasium side: envs, the generative-model wrapper and grids over continuous envs."""

@@ -1,0 +1,122 @@
+"""The Gymnasium face of anything that can sample transitions in batches."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lowrank_rl import _checks
+from lowrank_rl._types import Bools, Ints, Transitions
+
+_IMAGE_SIDE = 256
+
+
+class TabularEnv(gym.Env[Any, Any], ABC):
+    """An env over state and action indices whose `step` is a batch of one.
+
+    `reset(options={"state": s})` starts from `s`. Where actions are forbidden, `info` carries
+    the current state's `"action_mask"`.
+
+    Attributes:
+        gamma: The discount factor that agents default to, if the problem has one.
+        action_mask: (S, A) flags of the allowed actions, or `None` when all are allowed.
+    """
+
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        n_states: int,
+        n_actions: int,
+        gamma: float | None = None,
+        action_mask: Bools | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        self.n_states = _checks.whole("n_states", n_states, most=_checks.MAX_SIDE)
+        self.n_actions = _checks.whole("n_actions", n_actions, most=_checks.MAX_SIDE)
+        self.observation_space = gym.spaces.Discrete(self.n_states)
+        self.action_space = gym.spaces.Discrete(self.n_actions)
+        self.gamma = None if gamma is None else _checks.discount(gamma)
+        self.action_mask = _checks.action_mask(action_mask, (self.n_states, self.n_actions))
+        if render_mode is not None:
+            _checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self._state: int | None = None
+
+    def sample_transitions(self, states: Any, actions: Any, rng: np.random.Generator) -> Transitions:
+        """Return `(rewards, next_states, terminated)` for each pair; the episode is untouched."""
+        shape = self.n_states, self.n_actions
+        return self._sample(*checked_pairs(states, actions, shape, self.action_mask), rng)
+
+    @abstractmethod
+    def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+        """`sample_transitions` for pairs known to be valid."""
+
+    def _first_states(self, count: int, rng: np.random.Generator) -> Ints:
+        return rng.integers(self.n_states, size=count)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        """Start an episode, from `options["state"]` if it is given."""
+        super().reset(seed=seed)
+        if options and "state" in options:
+            self._state = int(_checks.indices("state", options["state"], self.n_states))
+        else:
+            self._state = int(self._first_states(1, self.np_random)[0])
+        return self._state, self._info()
+
+    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        """Take one transition."""
+        if self._state is None:
+            raise gym.error.ResetNeeded("Call reset before step.")
+        batch = self.sample_transitions([self._state], np.ravel(action), self.np_random)
+        rewards, next_states, terminated = batch
+        self._state = int(next_states[0])
+        return self._state, float(rewards[0]), bool(terminated[0]), False, self._info()
+
+    def _info(self) -> dict[str, Any]:
+        if self.action_mask is None:
+            return {}
+        return {"action_mask": self.action_mask[self._state].astype(np.int8)}
+
+    def render(self) -> Any:
+        """Show the current state: a line of text, or a lit cell in a square of all states."""
+        return None if self._state is None else self._frame(self._state)
+
+    def _frame(self, state: int) -> Any:
+        if self.render_mode == "ansi":
+            marker = 40 * state // self.n_states
+            return f"[{'-' * marker}o{'-' * (39 - marker)}] state {state} of {self.n_states}\n"
+        if self.render_mode == "rgb_array":
+            side = min(int(np.ceil(np.sqrt(self.n_states))), _IMAGE_SIDE // 4)
+            n_cells = min(self.n_states, side * side)
+            line = np.arange(_IMAGE_SIDE) * side // _IMAGE_SIDE
+            cells = line[:, None] * side + line
+            image = np.full((_IMAGE_SIDE, _IMAGE_SIDE, 3), 225, np.uint8)
+            image[(line[:, None] + line) % 2 == 0] = 240
+            image[cells >= n_cells] = 255
+            image[cells == state * n_cells // self.n_states] = (213, 94, 0)
+            return image
+        return None
+
+
+def checked_pairs(
+    states: Any, actions: Any, shape: tuple[int, int], mask: Bools | None
+) -> tuple[Ints, Ints]:
+    """Return two index vectors of one length that name allowed pairs."""
+    states = _checks.indices("states", states, shape[0])
+    actions = _checks.indices("actions", actions, shape[1])
+    if states.ndim != 1 or states.shape != actions.shape:
+        raise ValueError(
+            f"states and actions have shapes {states.shape} and {actions.shape}; "
+            "pass two vectors of one length."
+        )
+    if mask is not None and not (allowed := mask[states, actions]).all():
+        first = allowed.argmin()
+        raise ValueError(
+            f"Action {actions[first]} is forbidden in state {states[first]}; "
+            "choose one that action_mask allows."
+        )
+    return states, actions

@@ -1,0 +1,100 @@
+"""Envs with an exact model, and their Gymnasium ids."""
+
+import inspect
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lowrank_rl import _checks
+from lowrank_rl._types import Ints, Transitions
+from lowrank_rl.envs.base import TabularEnv
+from lowrank_rl.mdp import generators
+from lowrank_rl.mdp.base import MDP
+
+TIME_LIMIT = 200
+
+
+class ModelEnv(TabularEnv):
+    """Samples a model, adding Gaussian noise to its rewards.
+
+    Attributes:
+        mdp: The model, for scoring. Agents never read it.
+    """
+
+    def __init__(self, mdp: MDP, reward_noise: float = 0.0, render_mode: str | None = None) -> None:
+        super().__init__(mdp.n_states, mdp.n_actions, mdp.gamma, mdp.action_mask, render_mode)
+        self.mdp = mdp
+        self.reward_noise = _checks.real("reward_noise", reward_noise)
+
+    def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+        rewards, next_states, terminated = self.mdp._sample(states, actions, rng)
+        if self.reward_noise:
+            rewards += self.reward_noise * rng.standard_normal(len(rewards))
+        return rewards, next_states, terminated
+
+    def _first_states(self, count: int, rng: np.random.Generator) -> Ints:
+        return rng.choice(self.n_states, count, p=self.mdp._start)
+
+
+def _given(mdp: Any) -> MDP:
+    if not isinstance(mdp, MDP):
+        raise TypeError(
+            f"FiniteMDP-v0 needs a model, got mdp={type(mdp).__name__}; "
+            "pass mdp=FiniteMDP.from_arrays(P, R, gamma=...)."
+        )
+    return mdp
+
+
+_PROBLEMS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "LowRankMDP-v0": (
+        generators.low_rank,
+        {
+            "n_states": 1000,
+            "n_actions": 1000,
+            "rank": 4,
+            "gamma": 0.9,
+            "reward_noise": 0.1,
+            "n_rare": 0,
+            "perturbation": 0.0,
+            "mdp_seed": 0,
+        },
+    ),
+    "FiniteMDP-v0": (_given, {"mdp": None}),
+    "lowrank/Pricing-v0": (generators.pricing, {"gamma": 0.97, "reward_noise": 0.3}),
+    "lowrank/GridPendulum-v0": (generators.grid_pendulum, {"gamma": 0.95}),
+    "lowrank/Blend-v0": (generators.blend, {"gamma": 0.9, "reward_noise": 0.3, "mdp_seed": 0}),
+    "lowrank/Recommender-v0": (generators.recommender, {"gamma": 0.95, "mdp_seed": 0}),
+    "lowrank/RandomMDP-v0": (
+        generators.random_mdp,
+        {"n_states": 200, "n_actions": 50, "gamma": 0.9, "reward_noise": 0.3, "mdp_seed": 0},
+    ),
+    "lowrank/Sepsis-v0": (generators.sepsis, {"gamma": 0.99}),
+}
+
+
+def make(problem: str, **arguments: Any) -> ModelEnv:
+    """The entry point of every id."""
+    generate, _ = _PROBLEMS[problem]
+    own = list(inspect.signature(generate).parameters)
+    for name in arguments:
+        _checks.one_of(f"argument of {problem}:", name, [*own, "reward_noise", "render_mode"])
+    _checks.real("reward_noise", arguments.get("reward_noise", 0.0))
+    mdp = generate(**{name: arguments.pop(name) for name in own})
+    return ModelEnv(mdp, **arguments)
+
+
+make.metadata = ModelEnv.metadata  # type: ignore[attr-defined]  # `gym.make` looks for it here
+
+
+def register() -> None:
+    """Add the ids to Gymnasium's registry."""
+    for problem, (_, defaults) in _PROBLEMS.items():
+        if problem not in gym.registry:
+            gym.register(
+                problem,
+                entry_point="lowrank_rl.envs.models:make",
+                vector_entry_point="lowrank_rl.envs.vector:ModelVectorEnv",
+                max_episode_steps=TIME_LIMIT,
+                kwargs={"problem": problem, **defaults},
+            )

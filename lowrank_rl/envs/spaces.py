@@ -1,0 +1,98 @@
+"""Number the elements of a finite Gymnasium space."""
+
+import math
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+
+from lowrank_rl import _checks
+from lowrank_rl._types import Ints
+
+
+class Numbering:
+    """Maps a `Discrete`, `MultiDiscrete` or `Tuple` space to `range(size)`, in C order.
+
+    Args:
+        description: What `of` makes of a space. It is plain JSON, so that it can be saved.
+        name: What the elements are called in errors.
+    """
+
+    def __init__(self, description: dict[str, Any], name: str) -> None:
+        self.description, self._name = description, name
+        self._parts = [Numbering(part, name) for part in description.get("parts", [])]
+        self._start = np.asarray(description.get("start", 0))
+        self._counts = np.asarray(description.get("n", [part.size for part in self._parts]))
+        self._sides = tuple(self._counts.ravel().tolist())
+        self.size = _checks.whole(f"number of {name}s", math.prod(self._sides), most=_checks.MAX_SIDE)
+
+    @classmethod
+    def of(cls, space: gym.Space[Any], name: str) -> Self:
+        """Number a space, or say why it cannot be."""
+        return cls(_describe(space, name), name)
+
+    def __str__(self) -> str:
+        if self._parts:
+            return f"Tuple({', '.join(map(str, self._parts))})"
+        start = f", start={self._start.tolist()}" if self._start.any() else ""
+        return f"{'Multi' * bool(self._counts.ndim)}Discrete({self._counts.tolist()}{start})"
+
+    def index(self, value: Any) -> Ints:
+        """The index of one element (a 0-d result) or of each in a batch."""
+        if self._parts:
+            return self._tuple_index(value)
+        array, ndim = np.asarray(value), self._counts.ndim
+        batch = array.shape[: array.ndim - ndim]
+        if array.dtype.kind not in "biuf" or array.shape != batch + self._counts.shape:
+            raise ValueError(f"The {self._name} {value!r} is not in {self}; pass one that is.")
+        digits = array - self._start
+        wrong = (digits < 0) | (digits >= self._counts) | (digits != np.floor(digits))
+        if wrong.any():
+            raise ValueError(
+                f"The {self._name} {array[wrong].flat[0]} is not in {self}; pass one that is."
+            )
+        digits = digits.astype(np.int64).reshape(*batch, len(self._sides))
+        return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(digits, -1, 0)), self._sides))
+
+    def index_of_one(self, value: Any) -> int:
+        """The index of one element, or −1 if it is not in the space."""
+        if not self._parts and not self._counts.ndim and isinstance(value, int | np.integer):
+            index = int(value) - self.description["start"]
+            return int(index) if 0 <= index < self.size else -1
+        try:
+            return int(self.index(value).item())
+        except (ValueError, TypeError):
+            return -1
+
+    def _tuple_index(self, value: Any) -> Ints:
+        # Gymnasium batches a tuple part by part; a list or an array has one element per row.
+        parts = value if isinstance(value, tuple) else np.atleast_1d(value).T
+        if len(parts) != len(self._parts):
+            raise ValueError(f"The {self._name} {value!r} is not in {self}; pass one that is.")
+        digits = tuple(part.index(item) for part, item in zip(self._parts, parts, strict=True))
+        return np.asarray(np.ravel_multi_index(digits, self._sides))
+
+    def element(self, index: int | Ints) -> Any:
+        """Undo `index`. One index gives what `env.step` accepts, never a 0-d array."""
+        if not self._parts and not self._counts.ndim:
+            value = index + self.description["start"]
+            return value if np.ndim(value) else int(value)
+        digits = np.unravel_index(index, self._sides)
+        if self._parts:
+            return tuple(part.element(d) for part, d in zip(self._parts, digits, strict=True))
+        shape = np.shape(index) + self._counts.shape
+        elements = np.stack(digits, axis=-1).reshape(shape) + self._start
+        return elements.astype(self.description["dtype"])
+
+
+def _describe(space: gym.Space[Any], name: str) -> dict[str, Any]:
+    if isinstance(space, gym.spaces.Discrete):
+        return {"n": int(space.n), "start": int(space.start)}
+    if isinstance(space, gym.spaces.MultiDiscrete):
+        return {"n": space.nvec.tolist(), "start": space.start.tolist(), "dtype": str(space.dtype)}
+    if isinstance(space, gym.spaces.Tuple) and space.spaces:
+        return {"parts": [_describe(part, name) for part in space.spaces]}
+    fix = "use Discrete, MultiDiscrete or a Tuple of them"
+    if isinstance(space, gym.spaces.Box):
+        fix = "put the env on a grid with lowrank_rl.Discretize(env)"
+    raise ValueError(f"The {name} space {space} cannot be numbered; {fix}.")

@@ -1,0 +1,1 @@
+"""Models with known dynamics: readers, generators and the exact solver."""

@@ -1,0 +1,127 @@
+"""A low-rank MDP held as factors, in O((S + A)·d + d³) memory."""
+
+import numpy as np
+
+from lowrank_rl import _checks
+from lowrank_rl._types import Floats, Ints, Transitions
+from lowrank_rl.estimation.factored import row_blocks
+from lowrank_rl.estimation.fixed_point import FixedPoint
+from lowrank_rl.mdp.base import MDP
+
+
+class FactoredMDP(MDP):
+    """P(s′|s,a) = Σ uᵢ(s) wⱼ(a) tᵢⱼₖ νₖ(s′) and r(s,a) = u(s)ᵀ R w(a), so Q has rank ≤ d.
+
+    Args:
+        state_kinds: u, (S, d), rows on the simplex.
+        action_kinds: w, (A, d), rows on the simplex.
+        blend: t, (d, d, d), a distribution over its last axis.
+        arrivals: ν, (d, S), rows on the simplex.
+        reward_core: R, (d, d).
+        gamma: The discount factor.
+        roughness: Optional, (S + A − 1,). Entry s + a is added to r(s, a): a Hankel matrix,
+            which has full rank yet needs no S×A array.
+    """
+
+    def __init__(
+        self,
+        state_kinds: Floats,
+        action_kinds: Floats,
+        blend: Floats,
+        arrivals: Floats,
+        reward_core: Floats,
+        gamma: float,
+        roughness: Floats | None = None,
+    ) -> None:
+        self.gamma = _checks.discount(gamma)
+        self.n_states, self.n_actions = len(state_kinds), len(action_kinds)
+        self._u, self._w, self._blend = state_kinds, action_kinds, blend
+        self._arrivals, self._reward_core, self._roughness = arrivals, reward_core, roughness
+        # One product with u(s) ⊗ w(a) gives the reward and the cumulative chances of each kind.
+        table = np.concatenate([reward_core[..., None], blend.cumsum(axis=2)[..., :-1]], axis=2)
+        self._table = np.ascontiguousarray(table.reshape(-1, len(blend)).T)
+        self._u_by_kind, self._w_by_kind = state_kinds.T.copy(), action_kinds.T.copy()
+        self._keep, self._alias = map(np.concatenate, zip(*map(_alias_table, arrivals), strict=True))
+
+    def q_values(self, values: Floats) -> Floats:
+        """The dense (S, A) matrix r + γ P V for state values V."""
+        _checks.fits("The dense Q matrix", self.n_states, self.n_actions)
+        return self._q_rows(self._core(values), slice(None))
+
+    def _core(self, values: Floats) -> Floats:
+        return np.asarray(self._reward_core + self.gamma * self._blend @ (self._arrivals @ values))
+
+    def _q_rows(self, core: Floats, rows: slice) -> Floats:
+        q: Floats = self._u[rows] @ core @ self._w_by_kind
+        if self._roughness is not None:
+            q += self._hankel(self._roughness)[rows]
+        return q
+
+    def _hankel(self, diagonals: Floats) -> Floats:
+        return np.lib.stride_tricks.sliding_window_view(diagonals, self.n_actions)
+
+    def _greedy(self, values: Floats) -> tuple[Ints, Floats]:
+        core = self._core(values)
+        policy, best = np.empty(self.n_states, np.intp), np.empty(self.n_states)
+        for rows in row_blocks(self.n_states, self.n_actions):
+            q = self._q_rows(core, rows)
+            policy[rows] = q.argmax(axis=1)
+            best[rows] = q[np.arange(len(q)), policy[rows]]
+        return policy, best
+
+    def _evaluate(self, policy: Ints | Floats | None, solver: FixedPoint, start: Floats) -> Floats:
+        if policy is None:
+            kinds = np.broadcast_to(self._w.mean(axis=0), self._u.shape)
+        else:
+            kinds = self._w[policy] if policy.ndim == 1 else policy @ self._w
+        rewards = np.sum(self._u @ self._reward_core * kinds, axis=1) + self._mean_roughness(policy)
+        moves = sum(u[:, None] * (kinds @ t) for u, t in zip(self._u.T, self._blend, strict=True))
+        # V = r + γ·moves·(ν V), so the d numbers ν V solve a d×d system.
+        system = np.eye(len(self._blend)) - self.gamma * self._arrivals @ moves
+        on_arrival = np.linalg.solve(system, self._arrivals @ rewards)
+        return np.asarray(rewards + self.gamma * (moves @ on_arrival))
+
+    def _mean_roughness(self, policy: Ints | Floats | None) -> Floats | float:
+        if self._roughness is None:
+            return 0.0
+        hankel = self._hankel(self._roughness)
+        if policy is None:
+            return np.asarray(hankel.mean(axis=1))
+        if policy.ndim == 1:
+            return hankel[np.arange(self.n_states), policy]
+        return np.asarray(np.sum(hankel * policy, axis=1))
+
+    def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+        n = len(states)
+        rewards, kinds = np.empty(n), np.empty(n, np.intp)
+        kind_draws, state_draws = rng.random((2, n))
+        for block in row_blocks(n, 4 * self._table.shape[1]):
+            u = self._u_by_kind.take(states[block], axis=1)
+            w = self._w_by_kind.take(actions[block], axis=1)
+            table = self._table @ (u[:, None] * w).reshape(-1, u.shape[1])
+            rewards[block] = table[0]
+            kinds[block] = (table[1:] <= kind_draws[block]).sum(axis=0, dtype=np.int8)
+        if self._roughness is not None:
+            rewards += self._roughness[states + actions]
+        # One draw picks a slot of the alias table, and its fraction tosses the slot's coin.
+        state_draws *= self.n_states
+        slots = state_draws.astype(np.intp)
+        state_draws -= slots
+        cells = kinds * self.n_states + slots
+        next_states = self._alias.take(2 * cells + (state_draws >= self._keep.take(cells)))
+        return rewards, next_states, np.zeros(n, bool)
+
+
+def _alias_table(probabilities: Floats) -> tuple[Floats, Ints]:
+    """Walker's alias method: each slot's chance to keep its own state, and its two states."""
+    size = len(probabilities)
+    keep, alias = (probabilities * size).tolist(), list(range(size))
+    small = [slot for slot in alias if keep[slot] < 1]
+    large = [slot for slot in alias if keep[slot] >= 1]
+    while small and large:
+        slot, donor = small.pop(), large[-1]
+        alias[slot] = donor
+        keep[donor] -= 1 - keep[slot]
+        if keep[donor] < 1:
+            small.append(large.pop())
+    return np.array(keep), np.column_stack([np.arange(size), alias]).ravel()

@@ -1,0 +1,65 @@
+"""Read the model of an env that carries a table, as Gymnasium's toy-text envs do."""
+
+import dataclasses
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lowrank_rl import _checks, _wrappers
+from lowrank_rl._types import Env, Floats
+from lowrank_rl.mdp.outcomes import Outcomes, tabulate
+
+
+def read(env: Env) -> tuple[Outcomes, Floats | None]:
+    """Return the outcomes as seen through the env's wrappers, and the first-state distribution."""
+    _wrappers.refuse_hidden_state(env)
+    inner: Any = env.unwrapped
+    layers = _wrappers.active_wrappers(env)
+    if not layers and hasattr(getattr(inner, "mdp", None), "_outcomes"):
+        return inner.mdp._outcomes, inner.mdp._start
+    if not hasattr(inner, "P"):
+        hint = "use env.unwrapped.mdp" if hasattr(inner, "mdp") else "use FiniteMDP.from_arrays"
+        raise ValueError(f"{_wrappers.name_of(env)} has no table P to read; {hint}.")
+    if isinstance(inner, _wrappers.TOY_TEXT) and not _wrappers.follows_table(env):
+        raise ValueError(
+            f"{type(inner).__name__} overrides step, so its table P may not describe it; "
+            "use FiniteMDP.from_arrays."
+        )
+    for layer in layers:
+        if type(layer).step not in (gym.RewardWrapper.step, gym.ActionWrapper.step):
+            raise ValueError(
+                f"The table P does not describe the env under {type(layer).__name__}; "
+                "remove that wrapper, or use FiniteMDP.from_arrays."
+            )
+    outcomes = _read_table(env, layers)
+    for layer in reversed(layers):
+        if isinstance(layer, gym.RewardWrapper):
+            rewards = np.array([float(layer.reward(r)) for r in outcomes.rewards])
+            outcomes = dataclasses.replace(outcomes, rewards=rewards)
+    return outcomes, getattr(inner, "initial_state_distrib", None)
+
+
+def _read_table(env: Env, layers: list[Any]) -> Outcomes:
+    states, actions = env.observation_space, env.action_space
+    if not (isinstance(states, gym.spaces.Discrete) and isinstance(actions, gym.spaces.Discrete)):
+        raise ValueError(f"A table P needs Discrete spaces, not {states} and {actions}.")
+    shape = int(states.n), int(actions.n)
+    _checks.fits("The table of state-action pairs", *shape)
+    table = env.unwrapped.P  # type: ignore[attr-defined]
+    listed = []
+    for action_index in range(shape[1]):
+        action = int(actions.start) + action_index
+        for layer in layers:
+            action = layer.action(action) if isinstance(layer, gym.ActionWrapper) else action
+        for state_index in range(shape[0]):
+            state, pair = int(states.start) + state_index, state_index * shape[1] + action_index
+            try:
+                listed += [(pair, p, s - states.start, r, end) for p, s, r, end in table[state][action]]
+            except (LookupError, TypeError, ValueError):
+                raise ValueError(
+                    f"P[{state}][{action}] is missing or malformed; make it a list of "
+                    "(probability, next_state, reward, terminated)."
+                ) from None
+    pairs, probabilities, next_states, rewards, ends = np.array(listed, float).reshape(-1, 5).T
+    return tabulate(shape, pairs.astype(int), probabilities, next_states.astype(int), rewards, ends)
