@@ -1,2 +1,48 @@
+"""Sample-efficient reinforcement learning where Q is close to low rank.
+
+The public names are those listed here and in `lowrank_rl.estimation` and `lowrank_rl.plots`.
+Every other module is private. Importing the package registers its Gymnasium envs.
+"""
+
+import importlib.metadata as _metadata
+import logging as _logging
+
+from lowrank_rl import estimation
+from lowrank_rl.agents.base import Agent, Round
+from lowrank_rl.agents.epochs import PaperConstants
+from lowrank_rl.agents.lora import LoRaPI, LoRaVI
+from lowrank_rl.agents.q_learning import LowRankQLearning, QLearning
+from lowrank_rl.agents.tabular import TabularPlanner
 from lowrank_rl.envs import models as _models
+from lowrank_rl.envs.controller import Controller
+from lowrank_rl.envs.discretize import Discretize
+from lowrank_rl.envs.generative import GenerativeModel
+from lowrank_rl.envs.simulator import SimulatorEnv
+from lowrank_rl.estimation import lme
+from lowrank_rl.mdp.finite import FiniteMDP
+from lowrank_rl.mdp.solver import policy_values, score, solve
+
+__all__ = [
+    "Agent",
+    "Controller",
+    "Discretize",
+    "FiniteMDP",
+    "GenerativeModel",
+    "LoRaPI",
+    "LoRaVI",
+    "LowRankQLearning",
+    "PaperConstants",
+    "QLearning",
+    "Round",
+    "SimulatorEnv",
+    "TabularPlanner",
+    "estimation",
+    "lme",
+    "policy_values",
+    "score",
+    "solve",
+]
+__version__ = _metadata.version("lowrank-rl")
+
+_logging.getLogger(__name__).addHandler(_logging.NullHandler())
 _models.register()

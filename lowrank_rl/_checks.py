@@ -1,14 +1,15 @@
 """Checks on what users pass in, and the size limits. Errors name the value, cause and fix."""
 
 import difflib
+import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from lowrank_rl._types import Bools, Ints
+from lowrank_rl._types import Bools, Floats, Ints
 
 MAX_SIDE = 10**7
 """States, or actions, in one problem."""
@@ -121,3 +122,32 @@ def workers(n_jobs: Any) -> int:
     if count == 0:
         raise ValueError("n_jobs=0 leaves no worker; pass 1 or more, or -1 for all.")
     return count
+
+
+def whole_fields(record: Any, *names: str) -> None:
+    """Check the named fields of a frozen dataclass, each a positive whole number or `None`."""
+    for name in names:
+        if (value := getattr(record, name)) is not None:
+            object.__setattr__(record, name, whole(name, value, most=MAX_SIDE))
+
+
+def matrix(name: str, value: Any) -> Floats:
+    """Return `value` as a dense, finite matrix."""
+    array = np.asarray(value)
+    if array.ndim != 2 or array.size == 0 or array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} has shape {array.shape} of {array.dtype}; pass a real matrix.")
+    if not (finite := np.isfinite(array)).all():
+        where = tuple(np.argwhere(~finite)[0].tolist())
+        raise ValueError(f"{name} holds {array[where]} at {where}; pass finite numbers.")
+    return array.astype(float, copy=False)
+
+
+def call(function: Callable[..., Any], arguments: dict[str, Any], what: str, *first: Any) -> Any:
+    """Call with arguments read from a file, naming any that is misspelt or missing."""
+    parameters = list(inspect.signature(function).parameters.values())[len(first) :]
+    for name in arguments:
+        one_of(f"key for {what}:", name, [parameter.name for parameter in parameters])
+    for parameter in parameters:
+        if parameter.default is parameter.empty and parameter.name not in arguments:
+            raise ValueError(f"{what} lacks the key {parameter.name!r}; add it.")
+    return function(*first, **arguments)

@@ -1,6 +1,7 @@
 """Atomic writes, and `.npz` archives read without pickle."""
 
 import contextlib
+import dataclasses
 import json
 import math
 import os
@@ -9,13 +10,15 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from lowrank_rl._types import Arrays
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+_Record = TypeVar("_Record")
 
 FORMAT = "lowrank-rl"
 VERSION = 1
@@ -112,3 +115,10 @@ def section(prefix: str, arrays: Arrays) -> Arrays:
     """Undo `prefixed`."""
     start = f"{prefix}."
     return {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}
+
+
+def record(kind: type[_Record], prefix: str, arrays: Arrays, **others: Any) -> _Record:
+    """Build a dataclass from the section that holds its fields."""
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    found = {f.name: arrays[f"{prefix}.{f.name}"] for f in fields if f.name not in others}
+    return kind(**found, **others)

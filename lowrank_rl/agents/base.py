@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from lowrank_rl import _checks, _files, _wrappers
 from lowrank_rl._types import Bools, Env, Ints, Transitions
+from lowrank_rl.agents import options as saved_options
 from lowrank_rl.agents.learner import Belief, Keep, Learner, Task
 from lowrank_rl.envs import salvage
 from lowrank_rl.envs.generative import GenerativeModel
@@ -162,7 +163,7 @@ class Agent(ABC):
         belief = self._learner.belief()
         header = {
             "agent": next(k.__name__ for k in type(self).__mro__ if Agent in k.__bases__),
-            "options": self._encode_options(self._options),
+            "options": saved_options.encode(self._options),
             "observation_space": self._states.description,
             "action_space": self._actions.description,
             "gamma": self.gamma,
@@ -211,7 +212,8 @@ class Agent(ABC):
                 raise ValueError(f"{path} is damaged: its arrays do not fit; restore a copy.")
             rng = np.random.default_rng(0)
             rng.bit_generator.state = header["rng"]
-            options = agent._decode_options(header["options"], estimator)
+            options = saved_options.decode(header["options"])
+            options |= {} if estimator is None else {"estimator": estimator}
             agent._start(states, actions, header["gamma"], q.mask, rng, options)
             anchors = [arrays.get(name) for name in _BELIEF_VECTORS[1:]]
             belief = Belief(policy, q, header["rank"], *anchors)
@@ -221,12 +223,6 @@ class Agent(ABC):
         agent._model = None if env is None else agent._matching_model(env)
         agent._n_jobs = None if n_jobs is None else _checks.workers(n_jobs)
         return agent
-
-    def _encode_options(self, options: dict[str, Any]) -> dict[str, Any]:
-        return options
-
-    def _decode_options(self, options: dict[str, Any], estimator: Any) -> dict[str, Any]:
-        return options
 
     def _check_spaces(self, env: Env) -> None:
         spaces = {"observation": env.observation_space, "action": env.action_space}

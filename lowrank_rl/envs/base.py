@@ -8,6 +8,7 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Ints, Transitions
+from lowrank_rl.envs import batches
 
 _IMAGE_SIDE = 256
 
@@ -71,8 +72,10 @@ class TabularEnv(gym.Env[Any, Any], ABC):
         """Take one transition."""
         if self._state is None:
             raise gym.error.ResetNeeded("Call reset before step.")
-        batch = self.sample_transitions([self._state], np.ravel(action), self.np_random)
-        rewards, next_states, terminated = batch
+        pair = np.array([self._state]), np.ravel(action)
+        rewards, next_states, terminated = batch = self.sample_transitions(*pair, self.np_random)
+        if complaint := batches.check(*pair, batch, self.n_states)[1]:
+            raise complaint
         self._state = int(next_states[0])
         return self._state, float(rewards[0]), bool(terminated[0]), False, self._info()
 

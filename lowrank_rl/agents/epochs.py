@@ -1,0 +1,225 @@
+"""The paper's outer loops: each epoch estimates one matrix from fresh samples."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_rl import _checks
+from lowrank_rl._types import Arrays, Floats, Ints
+from lowrank_rl.agents.learner import Belief, Findings, Sample, Task
+from lowrank_rl.estimation import Estimate, Estimator, theory
+from lowrank_rl.estimation.interface import Oracle
+from lowrank_rl.estimation.leveraged import LiteralLME
+
+_TRUNCATION = 0.01  # the share of a return that the default horizon leaves out
+_MAX_IMPROVEMENTS = 10
+_MAX_EPOCHS = 10**6
+
+
+@dataclass(frozen=True)
+class PaperConstants:
+    """The inputs of the paper's Algorithm 1, from which it derives every other constant.
+
+    Args:
+        epsilon: The accuracy ε wanted of the policy.
+        delta: The chance δ of failure.
+        r_max: A bound on the size of any reward.
+    """
+
+    epsilon: float
+    delta: float
+    r_max: float
+
+    def __post_init__(self) -> None:
+        for name, below in (("epsilon", math.inf), ("delta", 1), ("r_max", math.inf)):
+            object.__setattr__(self, name, _checks.positive(name, getattr(self, name), below=below))
+
+
+def rollouts(sample: Sample, policy: Ints, gamma: float, horizon: int) -> Oracle:
+    """An oracle for Q^π: the return of `horizon` + 1 steps, or fewer if the episode ends."""
+
+    def oracle(states: Ints, actions: Ints) -> Floats:
+        returns, running = np.zeros(len(states)), np.arange(len(states))
+        for step in range(horizon + 1):
+            rewards, states, terminated = sample(states, actions)
+            returns[running] += gamma**step * rewards
+            running, states = running[~terminated], states[~terminated]
+            actions = policy[states]
+        return returns
+
+    return oracle
+
+
+def backups(sample: Sample, values: Floats, gamma: float) -> Oracle:
+    """An oracle for r + γ P V: one step, then the current values."""
+
+    def oracle(states: Ints, actions: Ints) -> Floats:
+        rewards, next_states, terminated = sample(states, actions)
+        return np.asarray(rewards + gamma * values[next_states] * ~terminated)
+
+    return oracle
+
+
+class _Epochs(ABC):
+    """Splits a budget into epochs, and holds the last epoch's estimate."""
+
+    def __init__(self, task: Task, estimator: Estimator, epochs: int, growth: float) -> None:
+        if task.mask is not None:
+            raise ValueError(
+                "This method samples whole rows and columns, so it cannot honour an action_mask; "
+                "use LoRaPI in its default mode, or TabularPlanner."
+            )
+        self._task, self._estimator = task, estimator
+        self._epochs = _checks.whole("epochs", epochs, most=_MAX_EPOCHS)
+        powers = math.log(_checks.real("growth", growth, least=1)) * np.arange(1 - self._epochs, 1)
+        if powers[0] < -math.log(_checks.MAX_BUDGET):
+            raise ValueError(f"growth={growth} over {epochs} epochs outruns any budget; lower one.")
+        self._shares = np.exp(powers) / np.exp(powers).sum()
+        self._belief = Belief(task.rng.integers(task.n_actions, size=task.n_states), task.zeros())
+        self._pending: list[int] = []
+        self._unspent = 0
+
+    @abstractmethod
+    def _epoch(self, sample: Sample, budget: int) -> Estimate:
+        """Estimate the next Q from at most `budget` transitions."""
+
+    @abstractmethod
+    def _least_epoch(self) -> int:
+        """The fewest transitions that an epoch can work with."""
+
+    def rounds(self, sample: Sample, budget: int) -> Iterator[Findings]:
+        """Algorithm 1: estimate Q, then act greedily on it, once per epoch."""
+
+        def counted(states: Ints, actions: Ints, keep: object = None) -> tuple[Floats, Ints, Ints]:
+            self._unspent -= len(states)
+            return sample(states, actions)
+
+        # Asking for just what an unfinished call had left carries on with its epochs.
+        if not (self._pending and budget == self._unspent >= sum(self._pending)):
+            self._pending, self._unspent = self._split(budget), budget
+        while self._pending:
+            found = self._epoch(counted, self._pending[0])
+            anchors = found.row_anchors, found.column_anchors
+            rank = None if found.rank is None else int(found.rank)
+            self._belief = Belief(found.matrix.argmax_rows(), found.matrix, rank, *anchors)
+            self._pending = self._pending[1:]
+            yield Findings(rank, note=found.note)
+
+    def _split(self, budget: int) -> list[int]:
+        def parts(total: int) -> list[int]:
+            return list(map(int, total * self._shares * (1 + 1e-14)))
+
+        needed = self._least_epoch()
+        if parts(budget)[0] < needed:
+            least = int(needed / self._shares[0] * (1 - 1e-13))
+            while parts(least)[0] < needed:
+                least += max(1, least // 10**13)
+            raise ValueError(
+                f"budget={budget:,} is too small for {self._epochs} epochs of fresh samples; "
+                f"pass at least {least:,}, or use LoRaPI's default mode, which takes any budget."
+            )
+        return parts(budget)
+
+    def belief(self) -> Belief:
+        """The last epoch's answer."""
+        return self._belief
+
+    def state(self) -> Arrays:
+        """What an unfinished call had left."""
+        return {"pending": np.array(self._pending, np.int64), "unspent": np.array(self._unspent)}
+
+    def restore(self, arrays: Arrays, belief: Belief) -> None:
+        """Undo `state`."""
+        self._pending, self._unspent = arrays["pending"].tolist(), int(arrays["unspent"])
+        self._belief = belief
+
+
+class PolicyIteration(_Epochs):
+    """LoRa-PI on truncated Monte-Carlo roll-outs."""
+
+    def __init__(
+        self, task: Task, estimator: Estimator, epochs: int | None, growth: float, horizon: int | None
+    ) -> None:
+        steps = _effective_horizon(task.gamma)
+        default = 1 if task.gamma == 0 else min(steps + 1, _MAX_IMPROVEMENTS)
+        super().__init__(task, estimator, default if epochs is None else epochs, growth)
+        self._horizon = steps - 1 if horizon is None else _checks.whole("horizon", horizon, least=0)
+
+    def _epoch(self, sample: Sample, budget: int) -> Estimate:
+        task, policy = self._task, self._belief.policy
+        estimator, horizon = self._constants(budget)
+        oracle = rollouts(sample, policy, task.gamma, horizon)
+        return estimator._for_target(policy)(oracle, task.shape, budget // (horizon + 1), seed=task.rng)
+
+    def _constants(self, budget: int) -> tuple[Estimator, int]:
+        return self._estimator, self._horizon
+
+    def _least_epoch(self) -> int:
+        return self._estimator.least_budget(self._task.shape) * (self._horizon + 1)
+
+
+class LiteralPolicyIteration(PolicyIteration):
+    """LoRa-PI with the paper's τ, β, K, N₁, N₂ and number of epochs."""
+
+    def __init__(self, task: Task, constants: PaperConstants, growth: float) -> None:
+        epochs = theory.epoch_count(task.gamma, constants.epsilon, constants.r_max)
+        super().__init__(task, LiteralLME(), epochs, growth, None)
+        self._inputs = constants
+
+    def _constants(self, budget: int) -> tuple[Estimator, int]:
+        task, inputs = self._task, self._inputs
+        threshold = theory.threshold(task.shape, budget, task.gamma, inputs.delta, inputs.r_max)
+        return LiteralLME(threshold=threshold, delta=inputs.delta), theory.horizon(budget, task.gamma)
+
+    def _least_epoch(self) -> int:
+        least, rollouts = 1, self._estimator.least_budget(self._task.shape)
+        while least < (needed := rollouts * (theory.horizon(least, self._task.gamma) + 1)):
+            least = needed
+        return least
+
+    def _split(self, budget: int) -> list[int]:
+        task, inputs = self._task, self._inputs
+        largest = math.sqrt(math.prod(task.shape)) * inputs.r_max / (1 - task.gamma)
+        each = max(budget * self._shares[0], 1)
+        threshold = theory.threshold(task.shape, each, task.gamma, inputs.delta, inputs.r_max)
+        anchors, reasons = theory.anchor_count(1, inputs.delta), []
+        if threshold > largest:
+            reasons.append(
+                f"beta={threshold:.4g} is above {largest:.4g}, the largest singular value that Q "
+                "can have, so the estimated rank will be 0"
+            )
+        if anchors >= min(task.shape):
+            reasons.append(f"K is at least {anchors}, so the skeleton is the whole matrix")
+        if reasons:
+            warnings.warn(
+                f"The paper's constants degenerate here: {'; '.join(reasons)}. "
+                "Leave out `literal` for practical ones.",
+                stacklevel=4,
+            )
+        return super()._split(budget)
+
+
+class ValueIteration(_Epochs):
+    """LoRa-VI, from V = 0."""
+
+    def __init__(self, task: Task, estimator: Estimator, epochs: int | None, growth: float) -> None:
+        default = _effective_horizon(task.gamma)
+        super().__init__(task, estimator, default if epochs is None else epochs, growth)
+
+    def _epoch(self, sample: Sample, budget: int) -> Estimate:
+        task = self._task
+        values = self._belief.q[np.arange(task.n_states), self._belief.policy]
+        oracle = backups(sample, values, task.gamma)
+        return self._estimator._for_target(values)(oracle, task.shape, budget, seed=task.rng)
+
+    def _least_epoch(self) -> int:
+        return self._estimator.least_budget(self._task.shape)
+
+
+def _effective_horizon(gamma: float) -> int:
+    """The steps after which the discount has fallen to `_TRUNCATION`."""
+    return max(1, math.ceil(math.log(_TRUNCATION) / math.log(gamma) - 1e-9)) if gamma else 1

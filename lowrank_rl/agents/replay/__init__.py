@@ -1,0 +1,1 @@
+"""The default learner: LME's phases on replayed transitions. docs/method.md explains it."""

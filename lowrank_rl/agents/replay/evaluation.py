@@ -1,0 +1,188 @@
+"""Estimate Q = r + γ P V for one V, with the action factors held fixed.
+
+A pair's mean of r + γ V(s′) is modelled as level + slope · w + residual + noise. The residual
+is what low rank misses. Each pair's estimate moves from the model to its own mean as its count
+grows, so on a problem with no structure this becomes the tabular estimate.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from lowrank_rl._types import Floats, Ints
+from lowrank_rl.agents.replay.parts import Parts
+from lowrank_rl.agents.replay.store import Tables
+from lowrank_rl.agents.replay.structure import Structure
+from lowrank_rl.estimation import completion
+from lowrank_rl.estimation.completion import Design, Outputs, Rows
+from lowrank_rl.estimation.pattern import Pattern
+from lowrank_rl.estimation.shrinkage import Prior, multiply
+
+_NOISE_FLOOR = 1e-3
+_PRIOR_STEPS = 4
+_STATE_DEGREES = 2.0  # how many samples' worth of trust a state's noise gives to the crowd's
+_PAIR_DEGREES = 10.0  # and a pair's noise to its state's
+_LEAST_SHARE = 3e-4
+_MAX_SHARE = 1 - 1e-6
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Q for one V.
+
+    Attributes:
+        rows: The regression of each state on the action factors.
+        left: Its slopes and level, (d + 1, S).
+        fitted: Per visited pair, the regression's value.
+        residuals: Per visited pair, its mean less that.
+    """
+
+    rows: Rows
+    left: Floats
+    fitted: Floats
+    residuals: Floats
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """The map from V to Q, which is linear once weights and priors are fixed, as they are here.
+
+    Attributes:
+        shares: Per state, the residual's share of the variance about the regression.
+        weights: Per pair, the relative precision of its mean.
+        trust: Per pair, the weight of its own mean against the regression.
+        right: The action factors and a constant, (d + 1, A).
+    """
+
+    tables: Tables
+    structure: Structure
+    gamma: float
+    parts: Parts
+    shares: Floats
+    weights: Floats
+    trust: Floats
+    design: Design
+    right: Floats
+    start: tuple[Prior, Floats] | None
+
+    @classmethod
+    def fit(
+        cls,
+        tables: Tables,
+        structure: Structure,
+        gamma: float,
+        values: Floats,
+        shares: Floats,
+        parts: Parts,
+    ) -> Self:
+        """Learn the noise, the residual shares and the prior that suit `values`."""
+        pattern, columns = tables.pattern, structure.columns
+        right = np.vstack([columns.means, np.ones(pattern.shape[1])])
+        targets = tables.targets(values, gamma)
+
+        def weighted(shares: Floats, trust: Floats) -> tuple[Self, Estimate]:
+            weights = tables.weights(shares)
+            design = Design.of(pattern.matrix(weights), columns)
+            new = cls(tables, structure, gamma, parts, shares, weights, trust, design, right, None)
+            return new, new._estimate(targets, _PRIOR_STEPS)
+
+        evaluator, estimate = weighted(shares, np.zeros(len(targets)))
+        if parts.residuals:
+            scatter = tables.scatter(values, gamma, targets)
+            evaluator, estimate = weighted(*evaluator._split_variance(estimate, scatter))
+        start = estimate.rows.slopes.prior, estimate.rows.variances
+        return cls(**vars(evaluator) | {"start": start})
+
+    def __call__(self, values: Floats) -> Estimate:
+        """Estimate Q for `values`."""
+        return self._estimate(self.tables.targets(values, self.gamma), 1)
+
+    def _estimate(self, targets: Floats, steps: int) -> Estimate:
+        pattern = self.tables.pattern
+        rows = completion.fit_rows(
+            pattern,
+            Outputs.of(pattern, self.weights, [targets]),
+            self.design,
+            self.structure.columns,
+            self.structure.row_covariates,
+            self.start,
+            steps,
+            _NOISE_FLOOR,
+            self.parts.heavy_tails,
+        )
+        left, unseen = np.vstack([rows.slopes.means[0], rows.levels]), pattern.lengths == 0
+        left[-1, unseen] = left[-1, ~unseen].mean()
+        fitted = pattern.products(left, self.right)
+        return Estimate(rows, left, fitted, targets - fitted)
+
+    def influence(self, estimate: Estimate, policy: Ints) -> Floats:
+        """Per pair, the weight of its mean in the regression's value for its state's action."""
+        rows, centroids = estimate.rows, self.design.centroids
+        pull = multiply(rows.slopes.covariances[0], self.right[:-1, policy] - centroids)
+        pull /= rows.variances
+        left = np.vstack([pull, 1 / self.design.totals - np.sum(pull * centroids, axis=0)])
+        return self.weights * self.tables.pattern.products(left.astype(np.float32), self.right)
+
+    def at(self, estimate: Estimate, actions: Ints) -> tuple[Floats, Floats]:
+        """Q and its standard error for one action in each state."""
+        rows, pattern, factors = estimate.rows, self.tables.pattern, self.right[:, actions]
+        values = np.sum(estimate.left * factors, axis=0)
+        offsets = factors[:-1] - self.design.centroids
+        variances = np.sum(offsets * multiply(rows.slopes.covariances[0], offsets), axis=0)
+        residual = self.shares * rows.variances[0]
+        states, pairs = pattern.find(actions)
+        doubt = 1 - self.trust[pairs]
+        values[states] += self.trust[pairs] * estimate.residuals[pairs]
+        variances[states] *= doubt**2
+        residual[states] *= doubt
+        return values, np.sqrt(variances + residual)
+
+    def _split_variance(self, estimate: Estimate, scatter: Floats) -> tuple[Floats, Floats]:
+        """Tell residual from noise, using the pairs that were sampled more than once.
+
+        Noise is their scatter. The residual variance is what their leave-one-out errors show
+        beyond it. Everything here is in units of the state's variance.
+
+        Returns:
+            `shares` and `trust`.
+        """
+        pattern, counts = self.tables.pattern, self.tables.counts
+        variances = estimate.rows.variances[0]
+        unit = pattern.spread(variances)
+        scatter, squares = scatter / unit, estimate.residuals**2 / unit
+        degrees, scattered = pattern.row_sums(counts - 1), pattern.row_sums(scatter)
+        typical = np.average(scattered / np.maximum(degrees, 1), weights=np.minimum(degrees, 10) + 1e-9)
+        typical = min(typical, 1.0) if degrees.any() else 1.0
+        noise = (scattered + _STATE_DEGREES * typical) / (degrees + _STATE_DEGREES)
+        own = (scatter + _PAIR_DEGREES * pattern.spread(noise)) / (counts - 1 + _PAIR_DEGREES)
+        own /= counts
+
+        chosen = np.flatnonzero(counts > 1)
+        repeated = pattern.select(chosen)
+        predictive = self._predictive_variance(estimate, repeated) / unit[chosen]
+        spread = (1 + (counts[chosen] - 1) * repeated.spread(self.shares)) / counts[chosen]
+        kept = np.maximum(1 - predictive / spread, 0.01)
+        information = (kept / (own[chosen] + repeated.spread(self.shares) + 1e-6)) ** 2
+        evidence = repeated.row_sums(information * (squares[chosen] / kept - own[chosen]))
+        # The pairs seen once count as a group, which is only as good as the noise estimate.
+        singles = pattern.lengths - repeated.lengths
+        group = singles * degrees / np.maximum(singles + degrees, 1)
+        evidence += group * (1 - noise)
+        information = repeated.row_sums(information) + group
+
+        capped = np.minimum(1, 10 * np.median(information) / (information + 1e-9))
+        overall = np.clip(capped @ evidence / (capped @ information + 1e-9), _LEAST_SHARE, 1)
+        residual = (evidence + 2 / overall) / (information + 2 / overall**2)
+        residual = np.maximum(residual, 0.1 * overall)
+        shares = np.minimum(residual / (residual + noise), _MAX_SHARE)
+        return shares, np.asarray(1 / (1 + own / pattern.spread(residual)))
+
+    def _predictive_variance(self, estimate: Estimate, pairs: Pattern) -> Floats:
+        """The variance of the regression's value at each of `pairs`."""
+        covariances, centroids = estimate.rows.slopes.covariances[0], self.design.centroids
+        pull, factors = multiply(covariances, centroids), self.right[:-1]
+        constant = estimate.rows.variances[0] / self.design.totals + np.sum(pull * centroids, 0)
+        doubled = 2 - np.eye(len(factors))[..., None]
+        left = np.vstack([completion.pack(covariances * doubled), -2 * pull, constant])
+        return pairs.products(left, np.vstack([completion.pack(factors[:, None] * factors), self.right]))

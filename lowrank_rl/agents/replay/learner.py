@@ -1,0 +1,159 @@
+"""The rounds of the default learner: sample, refit the structure, plan, allocate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_rl import _checks, _files, _threads
+from lowrank_rl._types import Arrays, Floats
+from lowrank_rl.agents.coverage import Cursor
+from lowrank_rl.agents.learner import BATCH, Belief, Findings, Sample, Task
+from lowrank_rl.agents.replay.allocation import Allocation
+from lowrank_rl.agents.replay.parts import Parts
+from lowrank_rl.agents.replay.planning import Plan, plan
+from lowrank_rl.agents.replay.store import Tables, TransitionStore
+from lowrank_rl.agents.replay.structure import Structure, refit
+from lowrank_rl.estimation.completion import Columns
+from lowrank_rl.estimation.factored import FactoredMatrix
+
+_FIRST_ROUND = 8  # samples per state and per action
+_GROWTH = 1.5
+_LEAST_GROWTH = 1.02
+_LOW_RANK_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class _Knowledge:
+    """All that a refit produces. It is replaced whole, so Ctrl-C never leaves it half made."""
+
+    samples: int
+    structure: Structure
+    values: Floats
+    units: Floats
+    shares: Floats
+    allocation: Allocation
+    belief: Belief
+    low_rank: bool
+
+
+class ReplayLearner:
+    """LoRa-PI with every transition kept and reused."""
+
+    def __init__(self, task: Task, parts: Parts = Parts()) -> None:  # noqa: B008
+        self._task, self._parts = task, parts
+        self._store = TransitionStore(task.shape)
+        self._cursor = Cursor(task, int(task.rng.integers(2**63)))
+        self._known = _Knowledge(
+            samples=0,
+            structure=Structure.blank(task.shape, task.rng, parts),
+            values=np.zeros(task.n_states),
+            units=np.array([0.0, 1.0]),
+            shares=np.zeros(task.n_states),
+            allocation=Allocation.uniform(task),
+            belief=Belief(task.first_policy(), task.zeros(), rank=0),
+            low_rank=False,
+        )
+
+    def rounds(self, sample: Sample, budget: int) -> Iterator[Findings]:
+        """Spend the budget in rounds that each add about half to the data."""
+        end = len(self._store) + budget
+        if end > _checks.MAX_STORED:
+            raise ValueError(
+                f"budget={budget:,} would store {end:,} transitions, past the limit of "
+                f"{_checks.MAX_STORED:,}; pass at most {_checks.MAX_STORED - end + budget:,}."
+            )
+        first = _FIRST_ROUND * sum(self._task.shape)
+        while (now := len(self._store)) < end:
+            stop = _next_stop(now, end, first)
+            for start in range(now, stop, 8 * BATCH):
+                count = min(8 * BATCH, stop - start)
+                pairs = self._known.allocation.draw(count, self._cursor, self._task.rng)
+                sample(*pairs, self._store.keep)
+            note = "too few new samples to refit; they are kept for the next round"
+            if stop >= _LEAST_GROWTH * self._known.samples:
+                with _threads.one_blas_thread():
+                    self._known, note = self._refit(uniform=stop < first)
+            yield Findings(self._known.belief.rank, self._known.low_rank, note)
+
+    def _refit(self, uniform: bool) -> tuple[_Knowledge, str]:
+        task, known, parts = self._task, self._known, self._parts
+        tables = Tables.of(self._store, task.shape)
+        units = np.array([tables.shift / (1 - task.gamma), tables.scale])
+        values = known.values * (known.units[1] / units[1]) + (known.units[0] - units[0]) / units[1]
+        if known.samples == 0:
+            values = plan(task, tables, known.structure, 0 * values, known.shares, parts).values
+        structure = refit(tables, known.structure, values, known.shares, task.rng, parts)
+        found = plan(task, tables, structure, values, known.shares, parts, known.belief.policy if known.samples else None)
+        allocation = Allocation.uniform(task) if uniform else Allocation.after(task, found)
+        rank, low_rank = len(found.evaluator.right), _is_low_rank(found)
+        anchors = allocation.row_anchors, allocation.column_anchors
+        belief = Belief(found.policy, _q_matrix(task, found, units), rank, *anchors)
+        notes = [] if low_rank else ["no low-rank structure found; pairs rest on their own samples"]
+        notes += [] if found.settled else ["the values had not settled at the iteration limit"]
+        shares = found.evaluator.shares
+        new = _Knowledge(len(self._store), structure, found.values, units, shares, allocation, belief, low_rank)
+        return new, "; ".join(notes)
+
+    def belief(self) -> Belief:
+        """The answer of the last refit."""
+        return self._known.belief
+
+    def state(self) -> Arrays:
+        """The samples, and what the next round starts from."""
+        known = self._known
+        arrays = {name: np.asarray(getattr(known, name)) for name in _PLAIN}
+        structure = {k: v for k, v in vars(known.structure).items() if k != "columns"}
+        return (
+            arrays
+            | self._cursor.arrays()
+            | _files.prefixed("transitions", self._store.arrays())
+            | _files.prefixed("structure", structure)
+            | _files.prefixed("columns", vars(known.structure.columns))
+            | _files.prefixed("allocation", vars(known.allocation))
+        )
+
+    def restore(self, arrays: Arrays, belief: Belief) -> None:
+        """Undo `state`."""
+        self._store.restore(_files.section("transitions", arrays))
+        self._cursor = Cursor.from_arrays(self._task, arrays)
+        columns = _files.record(Columns, "columns", arrays)
+        self._known = _Knowledge(
+            samples=int(arrays["samples"]),
+            structure=_files.record(Structure, "structure", arrays, columns=columns),
+            values=arrays["values"],
+            units=arrays["units"],
+            shares=arrays["shares"],
+            allocation=_files.record(Allocation, "allocation", arrays),
+            belief=belief,
+            low_rank=bool(arrays["low_rank"]),
+        )
+
+
+_PLAIN = ("samples", "values", "units", "shares", "low_rank")
+
+
+def _next_stop(now: int, end: int, first: int) -> int:
+    """Count back from `end`, so that a run resumed from any round keeps the same schedule."""
+    stop = end
+    while (earlier := int(stop / _GROWTH)) >= max(first, 1.2 * now):
+        stop = earlier
+    return stop
+
+
+def _is_low_rank(found: Plan) -> bool:
+    """Whether the factors explain most of how the actions' values differ."""
+    estimate, evaluator = found.estimate, found.evaluator
+    factors, slopes = evaluator.right[:-1], estimate.left[:-1]
+    explained = np.sum(slopes * (factors @ factors.T / factors.shape[1] @ slopes), axis=0)
+    missed = evaluator.shares * estimate.rows.variances[0]
+    return bool(np.mean(explained / (explained + missed + 1e-30)) >= _LOW_RANK_SHARE)
+
+
+def _q_matrix(task: Task, found: Plan, units: Floats) -> FactoredMatrix:
+    """Q in the env's own reward units."""
+    evaluator, (shift, scale) = found.evaluator, units
+    left = found.estimate.left.T * scale
+    left[:, -1] += shift
+    correction = evaluator.tables.pattern.matrix(evaluator.trust * found.estimate.residuals * scale)
+    return FactoredMatrix(left, evaluator.right.T, correction, task.mask)

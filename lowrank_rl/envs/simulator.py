@@ -1,0 +1,69 @@
+"""An env made of a plain function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lowrank_rl import _checks
+from lowrank_rl._types import Ints, Transitions
+from lowrank_rl.envs import batches, salvage
+from lowrank_rl.envs.base import TabularEnv
+
+
+class SimulatorEnv(TabularEnv):
+    """Turns `simulate(state, action, rng)` into an env over state and action indices.
+
+    Args:
+        simulate: Returns `(reward, next_state)` or `(reward, next_state, terminated)`. It should
+            take all its randomness from `rng`.
+        n_states: S.
+        n_actions: A.
+        batched: Whether `simulate` takes and returns arrays, with one entry per pair.
+        gamma: The discount factor that agents default to.
+        action_mask: (S, A) flags of the allowed actions.
+        start: The first state of every episode. Otherwise it is uniformly random.
+        render_mode: `"ansi"` or `"rgb_array"`.
+    """
+
+    def __init__(
+        self,
+        simulate: Callable[[Any, Any, np.random.Generator], Any],
+        n_states: int,
+        n_actions: int,
+        *,
+        batched: bool = False,
+        gamma: float | None = None,
+        action_mask: Any = None,
+        start: int | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        if not callable(simulate):
+            raise TypeError(f"simulate={simulate!r} is not a function; pass f(state, action, rng).")
+        super().__init__(n_states, n_actions, gamma, action_mask, render_mode)
+        self._simulate, self._one_at_a_time = simulate, not batched
+        self._first = None if start is None else int(_checks.indices("start", start, self.n_states))
+
+    def _first_states(self, count: int, rng: np.random.Generator) -> Ints:
+        return super()._first_states(count, rng) if self._first is None else np.full(count, self._first)
+
+    def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+        if self._one_at_a_time:
+            return salvage.one_by_one(lambda s, a: self._one(s, a, rng), states, actions)
+        return batches.as_transitions(_three(self._simulate(states, actions, rng)), len(states))
+
+    def _one(self, state: int, action: int, rng: np.random.Generator) -> tuple[float, float, bool]:
+        reward, next_state, terminated = result = _three(self._simulate(state, action, rng))
+        try:
+            return float(reward), float(next_state), bool(terminated)
+        except (TypeError, ValueError):
+            raise TypeError(f"The simulator returned {result!r}; return plain numbers.") from None
+
+
+def _three(result: Any) -> tuple[Any, Any, Any]:
+    if not (isinstance(result, tuple | list) and len(result) in (2, 3)):
+        raise TypeError(
+            f"The simulator returned {result!r:.80}; "
+            "return (reward, next_state) or (reward, next_state, terminated)."
+        )
+    return result[0], result[1], result[2] if len(result) == 3 else False
