@@ -10,6 +10,7 @@ from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Ints, Transitions
 from lowrank_rl.envs import batches
 
+TIME_LIMIT = 200
 _IMAGE_SIDE = 256
 
 
@@ -44,6 +45,8 @@ class TabularEnv(gym.Env[Any, Any], ABC):
             _checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._state: int | None = None
+        self._age = 0
+        self._time_limit: int | None = None  # for envs that `gym.make` does not wrap
 
     def sample_transitions(self, states: Any, actions: Any, rng: np.random.Generator) -> Transitions:
         """Return `(rewards, next_states, terminated)` for each pair; the episode is untouched."""
@@ -62,6 +65,7 @@ class TabularEnv(gym.Env[Any, Any], ABC):
     ) -> tuple[int, dict[str, Any]]:
         """Start an episode, from `options["state"]` if it is given."""
         super().reset(seed=seed)
+        self._age = 0
         if options and "state" in options:
             self._state = int(_checks.indices("state", options["state"], self.n_states))
         else:
@@ -76,8 +80,9 @@ class TabularEnv(gym.Env[Any, Any], ABC):
         rewards, next_states, terminated = batch = self.sample_transitions(*pair, self.np_random)
         if complaint := batches.check(*pair, batch, self.n_states)[1]:
             raise complaint
-        self._state = int(next_states[0])
-        return self._state, float(rewards[0]), bool(terminated[0]), False, self._info()
+        self._state, self._age = int(next_states[0]), self._age + 1
+        truncated = self._time_limit is not None and self._age >= self._time_limit
+        return self._state, float(rewards[0]), bool(terminated[0]), truncated, self._info()
 
     def _info(self) -> dict[str, Any]:
         if self.action_mask is None:

@@ -25,7 +25,7 @@ class Discretize(TabularEnv):
     """Puts a Box env on a grid, as an env over indices that can be sampled anywhere.
 
     The next state goes to a corner of its cell at random, without bias, and is clipped to the
-    bounds. Gymnasium's five classic-control envs need no argument after `actions`.
+    bounds. Episodes start and time out as the raw env's do. Gymnasium's five classic-control envs need no argument after `actions`.
 
     Args:
         env: An env with a continuous state, and Box or finite actions.
@@ -86,8 +86,7 @@ class Discretize(TabularEnv):
         self._grid = Grid.of("states", states, low, high, periodic, "bounds")
         self._actions = _action_table(env.action_space, actions, action_bounds)
         super().__init__(self._grid.size, len(self._actions), getattr(env.unwrapped, "gamma", None))
-        self._limit = (env.spec and env.spec.max_episode_steps) or np.inf
-        self._age = 0
+        self._time_limit = env.spec.max_episode_steps if env.spec else None
         self._observes_state = self._probe()
 
     def _probe(self) -> bool:
@@ -178,19 +177,6 @@ class Discretize(TabularEnv):
                 self.env.reset()
                 points.append(np.array(self._get(self.env.unwrapped), float).ravel())
         return self._grid.round(np.array(points), rng)
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[int, dict[str, Any]]:
-        """Start where the raw env would, rounded to the grid, or from `options["state"]`."""
-        self._age = 0
-        return super().reset(seed=seed, options=options)
-
-    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
-        """Take one transition on the grid, under the raw env's time limit."""
-        state, reward, terminated, _, info = super().step(action)
-        self._age += 1
-        return state, reward, terminated, bool(self._age >= self._limit), info
 
     def close(self) -> None:
         """Close the raw env."""

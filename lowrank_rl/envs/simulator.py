@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._types import Ints, Transitions
 from lowrank_rl.envs import batches, salvage
-from lowrank_rl.envs.base import TabularEnv
+from lowrank_rl.envs.base import TIME_LIMIT, TabularEnv
 
 
 class SimulatorEnv(TabularEnv):
@@ -23,6 +23,7 @@ class SimulatorEnv(TabularEnv):
         gamma: The discount factor that agents default to.
         action_mask: (S, A) flags of the allowed actions.
         start: The first state of every episode. Otherwise it is uniformly random.
+        max_episode_steps: When `step` truncates an episode. Learning ignores it.
         render_mode: `"ansi"` or `"rgb_array"`.
     """
 
@@ -36,12 +37,15 @@ class SimulatorEnv(TabularEnv):
         gamma: float | None = None,
         action_mask: Any = None,
         start: int | None = None,
+        max_episode_steps: int | None = TIME_LIMIT,
         render_mode: str | None = None,
     ) -> None:
         if not callable(simulate):
             raise TypeError(f"simulate={simulate!r} is not a function; pass f(state, action, rng).")
         super().__init__(n_states, n_actions, gamma, action_mask, render_mode)
         self._simulate, self._one_at_a_time = simulate, not batched
+        if max_episode_steps is not None:
+            self._time_limit = _checks.whole("max_episode_steps", max_episode_steps)
         self._first = None if start is None else int(_checks.indices("start", start, self.n_states))
 
     def _first_states(self, count: int, rng: np.random.Generator) -> Ints:

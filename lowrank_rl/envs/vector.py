@@ -9,6 +9,7 @@ from gymnasium.vector.utils import batch_space
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.envs import models
+from lowrank_rl.envs.base import TIME_LIMIT
 
 
 class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ignore]
@@ -19,7 +20,7 @@ class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ign
     """
 
     def __init__(
-        self, num_envs: int = 1, max_episode_steps: int = models.TIME_LIMIT, **arguments: Any
+        self, num_envs: int = 1, max_episode_steps: int = TIME_LIMIT, **arguments: Any
     ) -> None:
         self.num_envs = _checks.whole("num_envs", num_envs, most=_checks.MAX_SIDE)
         self._limit = max_episode_steps if max_episode_steps and max_episode_steps > 0 else np.inf
