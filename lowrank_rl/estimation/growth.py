@@ -5,8 +5,7 @@ the same residuals with their signs flipped at random, which keeps each row's an
 and destroys all structure.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from lowrank_rl._types import Floats, Sparse
 from lowrank_rl.estimation.completion import Columns, Design, Outputs, Rows
 from lowrank_rl.estimation.pattern import Pattern
 
-_KRYLOV_STEPS = 4
+_KRYLOV_STEPS = 6
 _FREE_MARGIN = 1.1
 _GUIDED_MARGIN = 5.0  # over √n: the spread of a top eigenvalue that averages n terms
 _SPARSE_MARGIN = 1.4
@@ -22,7 +21,7 @@ _SPARSE_CUT = 3.0
 _NOISE_DEGREES = 30.0
 
 _Spectrum = tuple[Floats, Floats]
-"""Eigenvalues, largest first, and their column factors (A, count)."""
+"""Eigenvalues, largest first, and their column factors, one per column of the array."""
 
 
 def residuals(
@@ -49,89 +48,85 @@ def column_noise(pattern: Pattern, squares: Floats, degrees: Floats) -> Floats:
     return np.asarray((totals + _NOISE_DEGREES) / (counts + _NOISE_DEGREES))
 
 
-def missing_factors(
-    pattern: Pattern,
-    errors: list[Floats],
-    row_covariates: Floats,
-    column_covariates: Floats,
-    count: int,
-    rng: np.random.Generator,
-) -> Floats:
-    """Return up to `count` new column factors, (e, A), each with mean 0 and variance 1.
+class Search:
+    """Looks for missing factors in one set of residuals.
 
-    Four searches compete: among factors whose slopes follow the row covariates, among those
-    that also live in a few columns, among factors that follow the column covariates, and among
-    all. The narrower a search, the fewer samples it needs.
+    There are three narrow searches, which need few samples: among factors whose slopes follow
+    the row covariates, among those that also live in a few columns, and among factors that
+    follow the column covariates. If they find nothing, a search among all factors follows.
     """
-    n_rows, n_columns = pattern.shape
-    scale = _column_scales(pattern, errors)
-    searches: list[tuple[Callable[[list[Sparse], Floats], _Spectrum], float]] = [
-        (partial(_along_rows, row_covariates), 1 + _GUIDED_MARGIN / np.sqrt(n_columns)),
-        (partial(_in_few_columns, row_covariates), _SPARSE_MARGIN),
-        (partial(_anywhere, rng.normal(size=(n_columns, count))), _FREE_MARGIN),
-    ]
-    if len(column_covariates) > 1:
-        margin = 1 + _GUIDED_MARGIN / np.sqrt(n_rows)
-        searches.append((partial(_along_columns, column_covariates), margin))
-    signs = 2 * rng.integers(2, size=len(pattern.columns), dtype=np.int8) - 1
-    real = [pattern.matrix(error) for error in errors]
-    null = [pattern.matrix(error * signs) for error in errors]
-    new, best = np.zeros((0, n_columns)), 1.0
-    for search, margin in searches:
-        values, factors = search(real, scale)
-        excess = values[:count] / (margin * search(null, scale)[0][0] + 1e-12)
-        if excess[0] > best:
-            new, best = factors[:, : np.sum(excess > 1)].T, excess[0]
-    new = new - new.mean(axis=1, keepdims=True)
-    return np.asarray(new / (new.std(axis=1, keepdims=True) + 1e-30))
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        errors: list[Floats],
+        row_covariates: Floats,
+        column_covariates: Floats,
+        rng: np.random.Generator,
+    ) -> None:
+        energy = np.bincount(pattern.columns, sum(error**2 for error in errors), pattern.shape[1])
+        self._scale = 1 / np.sqrt(energy + 1e-3 * energy.mean() + 1e-30)[:, None]
+        signs = 2 * rng.integers(2, size=len(pattern.columns), dtype=np.int8) - 1
+        self._matrices = [[pattern.matrix(e) for e in errors], [pattern.matrix(e * signs) for e in errors]]
+        probes = np.ascontiguousarray(row_covariates.T, np.float32)
+        self._images = [np.hstack([m.T @ probes for m in side]) * self._scale for side in self._matrices]
+        self._column_covariates, self._start = column_covariates, rng.normal(size=pattern.shape[1])
+
+    def column_misfit(self) -> Floats:
+        """Per column, a χ² statistic for residuals that follow the row covariates."""
+        return np.asarray(np.sum(self._images[0] ** 2, axis=1))
+
+    def factors(self, count: int) -> Floats:
+        """Up to `count` new column factors, (e, A), each with mean 0 and variance 1."""
+        n_rows, n_columns = self._matrices[0][0].shape
+        found = [
+            _beyond(map(_along_rows, self._images), 1 + _GUIDED_MARGIN / np.sqrt(n_columns)),
+            _beyond(map(_in_few_columns, self._images), _SPARSE_MARGIN),
+        ]
+        if len(self._column_covariates) > 1:
+            margin = 1 + _GUIDED_MARGIN / np.sqrt(n_rows)
+            found.append(_beyond(map(self._along_columns, self._matrices), margin))
+        if max(excess for excess, _ in found) <= 1:
+            found.append(_beyond(map(self._anywhere, self._matrices), _FREE_MARGIN))
+        new = (max(found, key=lambda pair: pair[0])[1][:, :count] * self._scale).T
+        new = new - new.mean(axis=1, keepdims=True)
+        return np.asarray(new / (new.std(axis=1, keepdims=True) + 1e-30))
+
+    def _along_columns(self, matrices: list[Sparse]) -> _Spectrum:
+        basis = np.linalg.qr(self._column_covariates.T / self._scale)[0]
+        probes = (basis * self._scale).astype(np.float32)
+        values, vectors = np.linalg.eigh(sum(image.T @ image for image in (m @ probes for m in matrices)))
+        return values[::-1], basis @ vectors[:, ::-1]
+
+    def _anywhere(self, matrices: list[Sparse]) -> _Spectrum:
+        """Lanczos on the sum of MᵀM."""
+        scale, vector = self._scale[:, 0], self._start
+        transposes = [matrix.T for matrix in matrices]
+        basis, images = np.zeros((2, len(vector), 0))
+        for _ in range(min(_KRYLOV_STEPS, len(vector))):
+            basis = np.column_stack([basis, np.linalg.qr(np.column_stack([basis, vector]))[0][:, -1]])
+            probe = (basis[:, -1] * scale).astype(np.float32)
+            vector = scale * sum(t @ (m @ probe) for t, m in zip(transposes, matrices, strict=True))
+            images = np.column_stack([images, vector])
+        values, vectors = np.linalg.eigh(basis.T @ images)
+        return values[::-1], basis @ vectors[:, ::-1]
 
 
-def column_misfit(pattern: Pattern, errors: list[Floats], row_covariates: Floats) -> Floats:
-    """Per column, a χ² statistic for residuals that follow the row covariates."""
-    matrices = [pattern.matrix(error) for error in errors]
-    return np.asarray(np.sum(_images(row_covariates, matrices, _column_scales(pattern, errors)) ** 2, 1))
+def _beyond(spectra: Iterable[_Spectrum], margin: float) -> tuple[float, Floats]:
+    """How far the real spectrum tops the null one, and the factors that top it by `margin`."""
+    (values, factors), (null, _) = spectra
+    excess = values / (margin * null[0] + 1e-12)
+    return excess[0], factors[:, : np.sum(excess > 1)]
 
 
-def _column_scales(pattern: Pattern, errors: list[Floats]) -> Floats:
-    energy = np.bincount(pattern.columns, sum(error**2 for error in errors), pattern.shape[1])
-    return np.asarray(1 / np.sqrt(energy + 1e-3 * energy.mean() + 1e-30)[:, None])
+def _along_rows(images: Floats) -> _Spectrum:
+    values, vectors = np.linalg.eigh(images.T @ images)
+    return values[::-1], images @ vectors[:, ::-1]
 
 
-def _images(covariates: Floats, matrices: list[Sparse], scale: Floats) -> Floats:
-    probes = np.ascontiguousarray(covariates.T, np.float32)
-    return np.asarray(np.hstack([matrix.T @ probes for matrix in matrices]) * scale)
-
-
-def _in_few_columns(covariates: Floats, matrices: list[Sparse], scale: Floats) -> _Spectrum:
+def _in_few_columns(images: Floats) -> _Spectrum:
     """The column that fits worst, and those that misfit in the same way."""
-    images = _images(covariates, matrices, scale)
     worst = np.sum(images**2, axis=1).argmax()
     loadings = images @ images[worst]
     loadings *= np.abs(loadings) >= min(_SPARSE_CUT * loadings.std(), loadings[worst])
-    return loadings[[worst]], loadings[:, None] * scale
-
-
-def _along_rows(covariates: Floats, matrices: list[Sparse], scale: Floats) -> _Spectrum:
-    images = _images(covariates, matrices, scale)
-    values, vectors = np.linalg.eigh(images.T @ images)
-    return values[::-1], images @ vectors[:, ::-1] * scale
-
-
-def _along_columns(covariates: Floats, matrices: list[Sparse], scale: Floats) -> _Spectrum:
-    basis = np.linalg.qr(covariates.T / scale)[0] * scale
-    images = np.vstack([matrix @ basis.astype(np.float32) for matrix in matrices])
-    values, vectors = np.linalg.eigh(images.T @ images)
-    return values[::-1], basis @ vectors[:, ::-1]
-
-
-def _anywhere(start: Floats, matrices: list[Sparse], scale: Floats) -> _Spectrum:
-    """Block Lanczos on the sum of MᵀM."""
-    block, basis, images = start, start[:, :0], start[:, :0]
-    for _ in range(min(_KRYLOV_STEPS, len(start) // start.shape[1])):
-        block = np.linalg.qr(np.hstack([basis, block]))[0][:, basis.shape[1] :]
-        basis = np.hstack([basis, block])
-        scaled = (block * scale).astype(np.float32)
-        block = sum(matrix.T @ (matrix @ scaled) for matrix in matrices) * scale
-        images = np.hstack([images, block])
-    values, vectors = np.linalg.eigh(basis.T @ images)
-    return values[::-1], basis @ vectors[:, ::-1] * scale
+    return loadings[[worst]], loadings[:, None]

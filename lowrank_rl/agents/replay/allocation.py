@@ -15,10 +15,10 @@ from lowrank_rl.estimation.shrinkage import multiply
 _UNIFORM = 0.2
 _ANCHOR_COLUMNS = 0.15
 _ANCHOR_ROWS = 0.1
+_SUSPECTS = 0.08  # on the tenth of the actions that fit worst, which may hide a rare factor
+_SUSPECTS_PER_MENU = 4
 _GREEDY = 0.4  # of the rest; the others go to Thompson's draws
 _DRAWS = 8
-_SUSPECTS=0.08
-_SPER=10
 
 
 @dataclass(frozen=True)
@@ -52,15 +52,17 @@ class Allocation:
     def after(cls, task: Task, plan: Plan) -> Self:
         """LME's second phase, with part of the budget on the actions that might be best."""
         evaluator, n_states = plan.evaluator, task.n_states
-        parts, variances = evaluator.parts, plan.estimate.rows.variances[0]
+        parts, variances = evaluator.parts, plan.fitted.rows.variances[0]
         rivals, regret = _thompson(task, plan)
         row_anchors, column_anchors = _anchors(task, plan)
         structured = (1 - evaluator.shares.mean()) * (len(column_anchors) > 0)
         on_rows, on_columns = _ANCHOR_ROWS * structured, _ANCHOR_COLUMNS * structured
-        on_suspects = _SUSPECTS * structured * parts.leverage
-        worst = top_anchors(evaluator.structure.column_misfit, max(4, task.n_actions // _SPER))
-        suspects = task.rng.choice(worst, (n_states, 4))
+        on_suspects = _SUSPECTS * structured * parts.suspects
+        worst = top_anchors(evaluator.structure.column_misfit, max(4, task.n_actions // 10))
+        suspects = task.rng.choice(worst, (n_states, _SUSPECTS_PER_MENU))
         contested = (1 - _UNIFORM - on_rows - on_columns - on_suspects) * parts.contenders
+        if evaluator.tables.fill < 1:  # what the model cannot predict must be tried
+            contested *= 1 - evaluator.shares.mean()
 
         coverage = np.full(n_states, (1 - on_rows - on_columns - on_suspects - contested) / n_states)
         coverage[row_anchors] += on_rows / max(len(row_anchors), 1)
@@ -71,7 +73,7 @@ class Allocation:
             [
                 [contested * _GREEDY + 1e-12],
                 np.full(len(rivals), contested * (1 - _GREEDY) / len(rivals)),
-                np.full(4, on_suspects / 4),
+                np.full(_SUSPECTS_PER_MENU, on_suspects / _SUSPECTS_PER_MENU),
                 np.full(len(column_anchors), on_columns / max(len(column_anchors), 1)),
             ]
         )
@@ -101,17 +103,17 @@ class Allocation:
 
 def _thompson(task: Task, plan: Plan) -> tuple[list[Ints], Floats]:
     """The best actions under draws from the posterior, and each state's mean regret in them."""
-    evaluator, estimate, rng = plan.evaluator, plan.estimate, task.rng
+    evaluator, fitted, rng = plan.evaluator, plan.fitted, task.rng
     pattern = evaluator.tables.pattern
-    slopes, factors = estimate.left[:-1], evaluator.right[:-1]
-    covariances = np.moveaxis(estimate.rows.slopes.covariances[0], -1, 0)
+    slopes, factors = fitted.left[:-1], evaluator.right[:-1]
+    covariances = np.moveaxis(fitted.rows.slopes.covariances[0], -1, 0)
     jitter = 1e-9 * np.trace(covariances, axis1=1, axis2=2)[:, None, None] * np.eye(len(slopes))
     roots = np.moveaxis(np.linalg.cholesky(covariances + jitter), 0, -1)
-    untried = np.sqrt(evaluator.shares * estimate.rows.variances[0]).astype(np.float32)
+    untried = np.sqrt(evaluator.shares * fitted.rows.variances[0]).astype(np.float32)
     doubt = (1 - evaluator.trust).astype(np.float32)
     own = np.sqrt(doubt) * pattern.spread(untried)
-    levels = pattern.spread(estimate.left[-1])
-    expected = (estimate.fitted - levels + evaluator.trust * estimate.residuals).astype(np.float32)
+    levels = pattern.spread(fitted.left[-1])
+    expected = (fitted.regression - levels + evaluator.trust * fitted.residuals).astype(np.float32)
     states, chosen = pattern.find(plan.policy)
     table = rng.standard_normal(len(own) + task.n_states + task.n_actions + 2**12, np.float32)
     rivals, regret = [], np.zeros(task.n_states)
@@ -132,7 +134,7 @@ def _thompson(task: Task, plan: Plan) -> tuple[list[Ints], Floats]:
 
 def _anchors(task: Task, plan: Plan) -> tuple[Ints, Ints]:
     """The states of highest leverage, and actions that span the factors well."""
-    evaluator, rows = plan.evaluator, plan.estimate.rows
+    evaluator, rows = plan.evaluator, plan.fitted.rows
     rank = len(evaluator.right)
     if rank == 1 or not evaluator.parts.anchors:
         return np.zeros(0, np.intp), np.zeros(0, np.intp)

@@ -5,7 +5,7 @@ is what low rank misses. Each pair's estimate moves from the model to its own me
 grows, so on a problem with no structure this becomes the tabular estimate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -28,19 +28,19 @@ _MAX_SHARE = 1 - 1e-6
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Fitted:
     """Q for one V.
 
     Attributes:
         rows: The regression of each state on the action factors.
         left: Its slopes and level, (d + 1, S).
-        fitted: Per visited pair, the regression's value.
+        regression: Per visited pair, the regression's value.
         residuals: Per visited pair, its mean less that.
     """
 
     rows: Rows
     left: Floats
-    fitted: Floats
+    regression: Floats
     residuals: Floats
 
 
@@ -49,6 +49,7 @@ class Evaluator:
     """The map from V to Q, which is linear once weights and priors are fixed, as they are here.
 
     Attributes:
+        start: The prior and the noise variances, once they are learned.
         shares: Per state, the residual's share of the variance about the regression.
         weights: Per pair, the relative precision of its mean.
         trust: Per pair, the weight of its own mean against the regression.
@@ -81,24 +82,28 @@ class Evaluator:
         right = np.vstack([columns.means, np.ones(pattern.shape[1])])
         targets = tables.targets(values, gamma)
 
-        def weighted(shares: Floats, trust: Floats) -> tuple[Self, Estimate]:
+        def weighted(shares: Floats, trust: Floats) -> tuple[Self, Fitted]:
             weights = tables.weights(shares)
             design = Design.of(pattern.matrix(weights), columns)
             new = cls(tables, structure, gamma, parts, shares, weights, trust, design, right, None)
             return new, new._estimate(targets, _PRIOR_STEPS)
 
-        evaluator, estimate = weighted(shares, np.zeros(len(targets)))
+        evaluator, fitted = weighted(shares, np.zeros(len(targets)))
         if parts.residuals:
             scatter = tables.scatter(values, gamma, targets)
-            evaluator, estimate = weighted(*evaluator._split_variance(estimate, scatter))
-        start = estimate.rows.slopes.prior, estimate.rows.variances
-        return cls(**vars(evaluator) | {"start": start})
+            evaluator, fitted = weighted(*evaluator._split_variance(fitted, scatter))
+        start = fitted.rows.slopes.prior, fitted.rows.variances
+        return replace(evaluator, start=start)
 
-    def __call__(self, values: Floats) -> Estimate:
+    def retuned(self, values: Floats) -> Self:
+        """The evaluator that suits other values."""
+        return self.fit(self.tables, self.structure, self.gamma, values, self.shares, self.parts)
+
+    def __call__(self, values: Floats) -> Fitted:
         """Estimate Q for `values`."""
         return self._estimate(self.tables.targets(values, self.gamma), 1)
 
-    def _estimate(self, targets: Floats, steps: int) -> Estimate:
+    def _estimate(self, targets: Floats, steps: int) -> Fitted:
         pattern = self.tables.pattern
         rows = completion.fit_rows(
             pattern,
@@ -113,32 +118,32 @@ class Evaluator:
         )
         left, unseen = np.vstack([rows.slopes.means[0], rows.levels]), pattern.lengths == 0
         left[-1, unseen] = left[-1, ~unseen].mean()
-        fitted = pattern.products(left, self.right)
-        return Estimate(rows, left, fitted, targets - fitted)
+        regression = pattern.products(left, self.right)
+        return Fitted(rows, left, regression, targets - regression)
 
-    def influence(self, estimate: Estimate, policy: Ints) -> Floats:
+    def influence(self, fitted: Fitted, policy: Ints) -> Floats:
         """Per pair, the weight of its mean in the regression's value for its state's action."""
-        rows, centroids = estimate.rows, self.design.centroids
+        rows, centroids = fitted.rows, self.design.centroids
         pull = multiply(rows.slopes.covariances[0], self.right[:-1, policy] - centroids)
         pull /= rows.variances
         left = np.vstack([pull, 1 / self.design.totals - np.sum(pull * centroids, axis=0)])
         return self.weights * self.tables.pattern.products(left.astype(np.float32), self.right)
 
-    def at(self, estimate: Estimate, actions: Ints) -> tuple[Floats, Floats]:
+    def at(self, fitted: Fitted, actions: Ints) -> tuple[Floats, Floats]:
         """Q and its standard error for one action in each state."""
-        rows, pattern, factors = estimate.rows, self.tables.pattern, self.right[:, actions]
-        values = np.sum(estimate.left * factors, axis=0)
+        rows, pattern, factors = fitted.rows, self.tables.pattern, self.right[:, actions]
+        values = np.sum(fitted.left * factors, axis=0)
         offsets = factors[:-1] - self.design.centroids
         variances = np.sum(offsets * multiply(rows.slopes.covariances[0], offsets), axis=0)
         residual = self.shares * rows.variances[0]
         states, pairs = pattern.find(actions)
         doubt = 1 - self.trust[pairs]
-        values[states] += self.trust[pairs] * estimate.residuals[pairs]
+        values[states] += self.trust[pairs] * fitted.residuals[pairs]
         variances[states] *= doubt**2
         residual[states] *= doubt
         return values, np.sqrt(variances + residual)
 
-    def _split_variance(self, estimate: Estimate, scatter: Floats) -> tuple[Floats, Floats]:
+    def _split_variance(self, fitted: Fitted, scatter: Floats) -> tuple[Floats, Floats]:
         """Tell residual from noise, using the pairs that were sampled more than once.
 
         Noise is their scatter. The residual variance is what their leave-one-out errors show
@@ -148,41 +153,39 @@ class Evaluator:
             `shares` and `trust`.
         """
         pattern, counts = self.tables.pattern, self.tables.counts
-        variances = estimate.rows.variances[0]
+        variances = fitted.rows.variances[0]
         unit = pattern.spread(variances)
-        scatter, squares = scatter / unit, estimate.residuals**2 / unit
+        scatter, squares = scatter / unit, fitted.residuals**2 / unit
         degrees, scattered = pattern.row_sums(counts - 1), pattern.row_sums(scatter)
         typical = np.average(scattered / np.maximum(degrees, 1), weights=np.minimum(degrees, 10) + 1e-9)
-        typical = min(typical, 1.0) if degrees.any() else 1.0
+        # With no repeats to go by, trust the samples as far as they cover the table.
+        typical = min(typical, 1.0) if degrees.any() else 1 - self.tables.fill
         noise = (scattered + _STATE_DEGREES * typical) / (degrees + _STATE_DEGREES)
         own = (scatter + _PAIR_DEGREES * pattern.spread(noise)) / (counts - 1 + _PAIR_DEGREES)
         own /= counts
 
         chosen = np.flatnonzero(counts > 1)
         repeated = pattern.select(chosen)
-        predictive = self._predictive_variance(estimate, repeated) / unit[chosen]
+        predictive = self._predictive_variance(fitted, repeated) / unit[chosen]
         spread = (1 + (counts[chosen] - 1) * repeated.spread(self.shares)) / counts[chosen]
         kept = np.maximum(1 - predictive / spread, 0.01)
         information = (kept / (own[chosen] + repeated.spread(self.shares) + 1e-6)) ** 2
         evidence = repeated.row_sums(information * (squares[chosen] / kept - own[chosen]))
-        # The pairs seen once count as a group, which is only as good as the noise estimate.
-        singles = pattern.lengths - repeated.lengths
-        group = singles * degrees / np.maximum(singles + degrees, 1)
-        evidence += group * (1 - noise)
-        information = repeated.row_sums(information) + group
+        information = repeated.row_sums(information)
 
         capped = np.minimum(1, 10 * np.median(information) / (information + 1e-9))
-        overall = np.clip(capped @ evidence / (capped @ information + 1e-9), _LEAST_SHARE, 1)
+        overall = (capped @ evidence + self.tables.fill) / (capped @ information + 1)
+        overall = np.clip(overall, _LEAST_SHARE, 1)
         residual = (evidence + 2 / overall) / (information + 2 / overall**2)
         residual = np.maximum(residual, 0.1 * overall)
         shares = np.minimum(residual / (residual + noise), _MAX_SHARE)
         return shares, np.asarray(1 / (1 + own / pattern.spread(residual)))
 
-    def _predictive_variance(self, estimate: Estimate, pairs: Pattern) -> Floats:
+    def _predictive_variance(self, fitted: Fitted, pairs: Pattern) -> Floats:
         """The variance of the regression's value at each of `pairs`."""
-        covariances, centroids = estimate.rows.slopes.covariances[0], self.design.centroids
+        covariances, centroids = fitted.rows.slopes.covariances[0], self.design.centroids
         pull, factors = multiply(covariances, centroids), self.right[:-1]
-        constant = estimate.rows.variances[0] / self.design.totals + np.sum(pull * centroids, 0)
+        constant = fitted.rows.variances[0] / self.design.totals + np.sum(pull * centroids, 0)
         doubled = 2 - np.eye(len(factors))[..., None]
         left = np.vstack([completion.pack(covariances * doubled), -2 * pull, constant])
         return pairs.products(left, np.vstack([completion.pack(factors[:, None] * factors), self.right]))

@@ -10,6 +10,7 @@ from lowrank_rl._types import Arrays, Floats
 from lowrank_rl.agents.coverage import Cursor
 from lowrank_rl.agents.learner import BATCH, Belief, Findings, Sample, Task
 from lowrank_rl.agents.replay.allocation import Allocation
+from lowrank_rl.agents.replay.evaluation import Evaluator
 from lowrank_rl.agents.replay.parts import Parts
 from lowrank_rl.agents.replay.planning import Plan, plan
 from lowrank_rl.agents.replay.store import Tables, TransitionStore
@@ -18,9 +19,10 @@ from lowrank_rl.estimation.completion import Columns
 from lowrank_rl.estimation.factored import FactoredMatrix
 
 _FIRST_ROUND = 8  # samples per state and per action
-_GROWTH = 1.5
+_GROWTH = 1.6
 _LEAST_GROWTH = 1.02
 _LOW_RANK_SHARE = 0.5
+_SIDE_PER_RANK = 5
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class ReplayLearner:
         )
 
     def rounds(self, sample: Sample, budget: int) -> Iterator[Findings]:
-        """Spend the budget in rounds that each add about half to the data."""
+        """Spend the budget in rounds that each add about 60% to the data."""
         end = len(self._store) + budget
         if end > _checks.MAX_STORED:
             raise ValueError(
@@ -78,13 +80,19 @@ class ReplayLearner:
 
     def _refit(self, uniform: bool) -> tuple[_Knowledge, str]:
         task, known, parts = self._task, self._known, self._parts
-        tables = Tables.of(self._store, task.shape)
+        tables = Tables.of(self._store, task)
         units = np.array([tables.shift / (1 - task.gamma), tables.scale])
         values = known.values * (known.units[1] / units[1]) + (known.units[0] - units[0]) / units[1]
+        structure, incumbent = known.structure, known.belief.policy if known.samples else None
+
+        def improved(structure: Structure, values: Floats) -> Plan:
+            evaluator = Evaluator.fit(tables, structure, task.gamma, values, known.shares, parts)
+            return plan(task, evaluator, values, incumbent)
+
         if known.samples == 0:
-            values = plan(task, tables, known.structure, 0 * values, known.shares, parts).values
-        structure = refit(tables, known.structure, values, known.shares, task.rng, parts)
-        found = plan(task, tables, structure, values, known.shares, parts, known.belief.policy if known.samples else None)
+            values = improved(structure, np.zeros(task.n_states)).values
+        structure = refit(tables, structure, values, known.shares, task.rng, parts)
+        found = improved(structure, values)
         allocation = Allocation.uniform(task) if uniform else Allocation.after(task, found)
         rank, low_rank = len(found.evaluator.right), _is_low_rank(found)
         anchors = allocation.row_anchors, allocation.column_anchors
@@ -142,18 +150,20 @@ def _next_stop(now: int, end: int, first: int) -> int:
 
 
 def _is_low_rank(found: Plan) -> bool:
-    """Whether the factors explain most of how the actions' values differ."""
-    estimate, evaluator = found.estimate, found.evaluator
-    factors, slopes = evaluator.right[:-1], estimate.left[:-1]
+    """Whether a few factors explain most of how the actions' values differ."""
+    fitted, evaluator = found.fitted, found.evaluator
+    factors, slopes = evaluator.right[:-1], fitted.left[:-1]
+    if _SIDE_PER_RANK * len(evaluator.right) > min(evaluator.tables.pattern.shape):
+        return False
     explained = np.sum(slopes * (factors @ factors.T / factors.shape[1] @ slopes), axis=0)
-    missed = evaluator.shares * estimate.rows.variances[0]
+    missed = evaluator.shares * fitted.rows.variances[0]
     return bool(np.mean(explained / (explained + missed + 1e-30)) >= _LOW_RANK_SHARE)
 
 
 def _q_matrix(task: Task, found: Plan, units: Floats) -> FactoredMatrix:
     """Q in the env's own reward units."""
     evaluator, (shift, scale) = found.evaluator, units
-    left = found.estimate.left.T * scale
+    left = found.fitted.left.T * scale
     left[:, -1] += shift
-    correction = evaluator.tables.pattern.matrix(evaluator.trust * found.estimate.residuals * scale)
+    correction = evaluator.tables.pattern.matrix(evaluator.trust * found.fitted.residuals * scale)
     return FactoredMatrix(left, evaluator.right.T, correction, task.mask)

@@ -17,3 +17,5 @@ class Parts:
     heavy_tails: bool = True
     column_noise: bool = True
     residuals: bool = True
+    caution: bool = True
+    suspects: bool = True

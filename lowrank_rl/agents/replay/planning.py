@@ -13,18 +13,15 @@ from scipy.sparse import linalg
 
 from lowrank_rl._types import Floats, Ints, Sparse
 from lowrank_rl.agents.learner import Task
-from lowrank_rl.agents.replay.evaluation import Estimate, Evaluator
+from lowrank_rl.agents.replay.evaluation import Evaluator, Fitted
 from lowrank_rl.agents.replay.greedy import Contest, candidate_actions
-from lowrank_rl.agents.replay.parts import Parts
-from lowrank_rl.agents.replay.store import Tables
-from lowrank_rl.agents.replay.structure import Structure
 
 _MAX_STEPS = 60
 _MAX_REFITS = 8
 _TOLERANCE = 0.02  # of the estimate's own standard error
-_REFIT = 1.0
-_CAUTION = 1.0
+_STALE = 0.3  # of the noise: how far the values may move before the noise is measured again
 _SHORTEST_STEP = 0.2
+_CAUTION = 1.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -35,45 +32,35 @@ class Plan:
         policy: (S,).
         values: Its estimated values, in standardised reward units.
         evaluator: The map from V to Q that was used.
-        estimate: Q.
+        fitted: Q.
         contest: Finds the best actions.
-        chain: Sparse (S, S), roughly the policy's transitions.
+        chain: Sparse (S + 1, S + 1), roughly the policy's transitions; the last state is the end.
         settled: Whether the values converged.
     """
 
     policy: Ints
     values: Floats
     evaluator: Evaluator
-    estimate: Estimate
+    fitted: Fitted
     contest: Contest
     chain: Sparse
     settled: bool
 
 
-def plan(
-    task: Task, tables: Tables, structure: Structure, values: Floats, shares: Floats, parts: Parts, incumbent=None
-) -> Plan:
-    """Iterate from `values` to the fixed point of V = max Q(V)."""
-    gamma, pattern = task.gamma, tables.pattern
-    low, high = float(tables.rewards.min()), float(tables.rewards.max())
-    bounds = np.array([min(low, 0), max(high, 0)]) / (1 - gamma)
-    contest, refits, stale, step, last = None, 0, True, 1.0, None
-    for it in range(_MAX_STEPS):
-        if stale:
-            evaluator = Evaluator.fit(tables, structure, gamma, values, shares, parts)
-            shares, fitted_at, refits, last = evaluator.shares, values, refits + 1, None
-        estimate = evaluator(values)
-        if contest is None:
-            everything = np.arange(task.n_actions)
-            few = candidate_actions(estimate.left[:-1], structure.columns.means, task.rng)
-            contest = Contest(pattern, few if task.mask is None else everything, task.mask)
-        tried = estimate.fitted + evaluator.trust * estimate.residuals
-        policy, best = contest(estimate.left, evaluator.right, tried)
-        if incumbent is not None and _CAUTION:
-            held, error = evaluator.at(estimate, incumbent)
-            best = best - _CAUTION * np.maximum(evaluator.at(estimate, policy)[1] - error, 0)
-            policy, best = np.where(best > held, policy, incumbent), np.maximum(best, held)
-        chain = _chain(evaluator, estimate, policy)
+def plan(task: Task, evaluator: Evaluator, values: Floats, incumbent: Ints | None) -> Plan:
+    """Iterate from `values`, which `evaluator` was tuned to, to the fixed point of V = max Q(V)."""
+    gamma, tables = task.gamma, evaluator.tables
+    bounds = np.array([min(tables.rewards.min(), 0), max(tables.rewards.max(), 0)], float) / (1 - gamma)
+    counts = np.maximum(tables.pattern.row_sums(tables.counts), 1)
+    fitted = evaluator(values)
+    candidates = np.arange(task.n_actions)
+    if task.mask is None:
+        candidates = candidate_actions(fitted.left[:-1], evaluator.right[:-1], task.rng)
+    contest = Contest(tables.pattern, candidates, task.mask)
+    tuned_to, refits, step, last = values, 1, 1.0, None
+    for steps_left in reversed(range(_MAX_STEPS)):
+        policy, best = _improve(evaluator, fitted, contest, incumbent)
+        chain = _chain(evaluator, fitted, policy)
         errors = np.clip(best, *bounds) - values
         change = resolvent(chain, gamma, errors)
         if last is not None:  # Aitken's step length damps an oscillation
@@ -81,48 +68,62 @@ def plan(
             step = float(np.clip(-step * (last @ turn) / (turn @ turn + 1e-300), _SHORTEST_STEP, 1))
         values, last = np.clip(values + step * change, *bounds), change
 
-        variances = estimate.rows.variances[0]
-        standard_error = np.mean(np.sqrt(variances / np.maximum(pattern.row_sums(tables.counts), 1)))
-        moved = values - fitted_at
-        spread = np.sqrt(np.maximum(chain @ moved**2 - (chain @ moved) ** 2, 0))
-        stale = refits < _MAX_REFITS and np.mean(spread / np.sqrt(variances)) > 0.3*_REFIT
+        noise, moved = np.sqrt(fitted.rows.variances[0]), np.append(values - tuned_to, 0)
+        spread = np.sqrt(np.maximum(chain @ moved**2 - (chain @ moved) ** 2, 0))[:-1]
+        stale = refits < _MAX_REFITS and np.mean(spread / noise) > _STALE
         size = max(np.abs(errors).mean(), 0.1 * np.abs(change - change.mean()).mean())
-        settled = not stale and size <= _TOLERANCE * standard_error + 1e-12
-        if DEBUG: print('   ',it,size/standard_error,step,stale)
-        if settled:
+        settled = bool(not stale and size <= _TOLERANCE * np.mean(noise / np.sqrt(counts)) + 1e-12)
+        if settled or not steps_left:
             break
-    STATS.append((it+1,refits))
-    return Plan(policy, values, evaluator, estimate, contest, chain, settled)
-DEBUG=False
-STATS=[]
+        if stale:
+            evaluator, tuned_to, refits, last = evaluator.retuned(values), values, refits + 1, None
+        fitted = evaluator(values)
+    return Plan(policy, values, evaluator, fitted, contest, chain, settled)
 
-def _chain(evaluator: Evaluator, estimate: Estimate, policy: Ints) -> Sparse:
+
+def _improve(
+    evaluator: Evaluator, fitted: Fitted, contest: Contest, incumbent: Ints | None
+) -> tuple[Ints, Floats]:
+    """The greedy policy and its Q, except that a less certain action must win by a margin.
+
+    The maximum of many estimates is often a wild extrapolation. The last round's policy has been
+    sampled heavily, so it keeps its place until the challenger has been tested too.
+    """
+    tried = fitted.regression + evaluator.trust * fitted.residuals
+    policy, best = contest(fitted.left, evaluator.right, tried)
+    if incumbent is None or not evaluator.parts.caution:
+        return policy, best
+    held, error = evaluator.at(fitted, incumbent)
+    best -= _CAUTION * np.maximum(evaluator.at(fitted, policy)[1] - error, 0)
+    return np.where(best > held, policy, incumbent), np.maximum(best, held)
+
+
+def _chain(evaluator: Evaluator, fitted: Fitted, policy: Ints) -> Sparse:
     """The transitions behind each state's estimate, with negative weights left out."""
-    tables = evaluator.tables
-    pattern = tables.pattern
-    weights = np.maximum(evaluator.influence(estimate, policy), 0)
+    pattern = evaluator.tables.pattern
+    weights = np.maximum(evaluator.influence(fitted, policy), 0)
     states, chosen = pattern.find(policy)
     trust = np.zeros(len(policy))
     trust[states] = evaluator.trust[chosen]
-    weights *= pattern.spread((1 - trust) / (pattern.row_sums(weights) + 1e-300))
+    weights *= pattern.spread((1 - trust) / (pattern.row_sums(weights) + 1e-30))
     weights[chosen] += evaluator.trust[chosen]
     pairs = np.flatnonzero(weights).astype(np.int32)
-    offsets = pattern.select(pairs).offsets
-    mixing = sparse.csr_array((weights[pairs], pairs, offsets), (len(policy), len(weights)))
-    return (mixing @ tables.averaging)[:, :-1]
+    offsets = np.pad(np.searchsorted(pairs, pattern.offsets).astype(np.int32), (0, 1), "edge")
+    mixing = sparse.csr_array((weights[pairs], pairs, offsets), (len(policy) + 1, len(weights)))
+    return mixing @ evaluator.tables.averaging
 
 
 def resolvent(chain: Sparse, gamma: float, offset: Floats) -> Floats:
-    """Roughly (I − γ chain)⁻¹ offset."""
-    scale = np.abs(offset).max()
+    """Roughly (I − γ chain)⁻¹ offset, on the S real states."""
+    scale = np.linalg.norm(offset)
     if scale == 0:
         return offset
+    unit = total = np.append(offset / scale, 0)
     system = linalg.LinearOperator(chain.shape, lambda x: x - gamma * (chain @ x), dtype=float)
     with np.errstate(all="ignore"):  # a breakdown fails the test below
-        found, _ = linalg.bicgstab(system, offset / scale, rtol=1e-3, maxiter=200)
-        if np.linalg.norm(system @ found - offset / scale) < 0.1 * np.linalg.norm(offset / scale):
-            return np.asarray(found * scale)
-    total = offset
+        found, _ = linalg.bicgstab(system, unit, rtol=1e-3, maxiter=200)
+        if np.linalg.norm(system @ found - unit) < 0.1:
+            return np.asarray(found[:-1] * scale)
     for _ in range(min(int(3 / (1 - gamma)), 3000)):
-        total = offset + gamma * (chain @ total)
-    return total
+        total = unit + gamma * (chain @ total)
+    return np.asarray(total[:-1] * scale)

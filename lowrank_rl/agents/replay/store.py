@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from lowrank_rl._types import Arrays, Bools, Floats, Ints, Sparse
+from lowrank_rl.agents.learner import Task
 from lowrank_rl.estimation.pattern import Pattern
 
 
@@ -53,9 +54,9 @@ class Tables:
         averaging: Sparse (pairs, S + 1); its product with V is each pair's mean of V(s′).
         rewards: Per sample, standardised.
         mean_rewards: Per pair, standardised.
-        episodic: Whether any transition ended an episode.
         shift: The reward that was moved to 0.
         scale: The reward difference that was scaled to 1.
+        fill: The share of the allowed pairs that were visited.
     """
 
     pattern: Pattern
@@ -65,12 +66,13 @@ class Tables:
     mean_rewards: Floats
     shift: float
     scale: float
-    episodic: bool
+    fill: float
 
     @classmethod
-    def of(cls, store: TransitionStore, shape: tuple[int, int]) -> "Tables":
+    def of(cls, store: TransitionStore, task: Task) -> "Tables":
         """Group a store that is not empty."""
         pairs, rewards, next_states = store.arrays().values()
+        shape = task.shape
         edges = np.flatnonzero(np.concatenate([[True], pairs[1:] != pairs[:-1], [True]]))
         edges = edges.astype(np.int32)
         visited, counts = pairs[edges[:-1]], np.diff(edges)
@@ -81,6 +83,7 @@ class Tables:
         shares = (1 / counts).repeat(counts)
         averaging = sparse.csr_array((shares, next_states, edges), (len(counts), shape[0] + 1))
 
+        # Where episodes end, a shift of the rewards changes the problem.
         episodic = bool(next_states.max() == shape[0])
         low, high = float(rewards.min()), float(rewards.max())
         shift = 0.0 if episodic else low / 2 + high / 2
@@ -88,7 +91,8 @@ class Tables:
         # Single precision erases the rounding that a change of reward units leaves behind.
         standard = ((rewards - shift) / scale).astype(np.float32)
         means = np.add.reduceat(standard, edges[:-1], dtype=float) / counts
-        return cls(pattern, counts.astype(np.float32), averaging, standard, means, shift, scale, episodic)
+        fill = len(counts) / (shape[0] * shape[1] if task.mask is None else np.count_nonzero(task.mask))
+        return cls(pattern, counts.astype(np.float32), averaging, standard, means, shift, scale, fill)
 
     def weights(self, shares: Floats) -> Floats:
         """The precision of each pair's mean, where one sample in its state has precision 1.

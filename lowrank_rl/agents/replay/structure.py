@@ -21,13 +21,12 @@ _SIGNATURES = 3
 _MAX_FACTORS = 16
 _NEW_FACTORS = 3
 _SWEEPS = 2
-_PASSES = 2
+_PASSES = 3
 _NOISE_FLOOR = 0.05  # without it, one noiseless output captures a factor for itself
-_LEAST_ENERGY = 0.3
+_LEAST_ENERGY = 0.2
 _ITEMS_PER_COVARIATE = 20
 _MAX_DEGREE = 12
-_ACE = 1
-_LEV=0
+_FEW_REPEATS = 3
 
 
 @dataclass(frozen=True)
@@ -69,29 +68,30 @@ def refit(
     if most == 0:
         return structure
     weights = tables.weights(shares) / structure.column_noise.take(pattern.columns)
-    signatures = structure.signatures
-    for _ in range(_ACE):
-        signatures = _next_signatures(tables, weights, structure.columns, signatures)
+    signatures = _next_signatures(tables, weights, structure.columns, structure.signatures)
     outputs = _outputs(tables, weights, values, signatures)
     if not outputs.weighted:
         return structure
     fit = _Fit(tables, weights, outputs, structure.columns, parts)
+    fit.sweep()
     noise = structure.column_noise
     for _ in range(_PASSES):
         errors = growth.residuals(pattern, weights, outputs, fit.design, fit.rows, fit.columns)
         if parts.column_noise:
-            few=(tables.counts<=3)*1.0; noise = growth.column_noise(pattern, few*sum(error**2 for error in errors)*structure.column_noise.take(pattern.columns),few)
-        room = min(_NEW_FACTORS, most - len(fit.columns.means))
-        covariates = fit.row_covariates, fit.column_covariates
-        new = growth.missing_factors(pattern, errors, *covariates, room, rng) if room else []
-        misfit = growth.column_misfit(pattern, errors, fit.row_covariates)
-        del errors
+            # A much repeated pair pulls the fit onto itself, so its residual says little.
+            few = (tables.counts <= _FEW_REPEATS).astype(np.float32)
+            squares = few * sum(error**2 for error in errors) * structure.column_noise[pattern.columns]
+            noise = growth.column_noise(pattern, squares, few)
+        search = growth.Search(pattern, errors, fit.row_covariates, fit.column_covariates, rng)
+        rank, misfit = len(fit.columns.means), search.column_misfit()
+        new = search.factors(min(_NEW_FACTORS, most - rank)) if rank < most else np.zeros(0)
+        del errors, search
         if len(new):
             fit.restart(fit.columns.extended(new))
-        for _ in range(_SWEEPS):
-            fit.sweep()
+            for _ in range(_SWEEPS):
+                fit.sweep()
         fit.prune()
-        if not len(new):
+        if len(fit.columns.means) <= rank:
             break
     return Structure(fit.columns, signatures, fit.row_covariates, noise / noise.mean(), misfit)
 
@@ -109,17 +109,17 @@ class _Fit:
         positions = np.linspace(-1, 1, n_actions)
         self.column_covariates = np.polynomial.legendre.legvander(positions, degree).T
         self.row_covariates = np.ones((1, n_states))
+        self.columns, self.design = columns, Design.of(self._weights, columns)
+        self._fit_rows(columns, None, 1)  # its levels are the covariates of the next fit
         self.restart(columns)
 
     def restart(self, columns: Columns) -> None:
         """Fit the rows afresh to new columns."""
-        self._fit_rows(columns, None, 1)
         self._fit_rows(columns, None, 3)
 
     def _fit_rows(self, columns: Columns, start: tuple[Prior, Floats] | None, steps: int) -> None:
-        if columns is not getattr(self, "columns", None):
-            self.columns: Columns = columns
-            self.design = Design.of(self._weights, columns)
+        if columns is not self.columns:
+            self.columns, self.design = columns, Design.of(self._weights, columns)
         self.rows: Rows = completion.fit_rows(
             self._pattern,
             self._outputs,
@@ -164,7 +164,7 @@ class _Fit:
         information = np.sum(weighted @ slopes.mT, axis=0)
         known = np.sqrt(np.mean(means**2, axis=1))
         energies, directions = np.linalg.eigh(known[:, None] * information * known)
-        keep = energies > _LEAST_ENERGY * min(self._pattern.shape)
+        keep = energies > _LEAST_ENERGY * self._pattern.shape[0]
         if not keep.all():
             transform = directions[:, keep].T
             columns = self.columns.transformed(transform)
@@ -214,8 +214,9 @@ def _next_signatures(tables: Tables, weights: Floats, columns: Columns, old: Flo
     arrivals = tables.averaging.T @ weights
     new = np.empty_like(old)
     for out, slopes, levels in zip(new, rows.slopes.means, rows.levels, strict=True):
-        levels = levels - np.average(levels, weights=design.totals)
-        predicted = pattern.products(np.vstack([slopes, levels*(_LEV if len(slopes) else 1)]).astype(np.float32), factors)
+        # Once there are factors, only the part that the action changes is worth predicting.
+        levels = (levels - np.average(levels, weights=design.totals)) * (len(slopes) == 0)
+        predicted = pattern.products(np.vstack([slopes, levels]).astype(np.float32), factors)
         out[:] = tables.averaging.T @ (weights * predicted) / (arrivals + 1)
     chances = arrivals / arrivals.sum()
     new -= (new @ chances)[:, None]
