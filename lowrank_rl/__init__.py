@@ -7,7 +7,7 @@ Every other module is private. Importing the package registers its Gymnasium env
 import importlib.metadata as _metadata
 import logging as _logging
 
-from lowrank_rl import estimation
+from lowrank_rl import estimation, plots
 from lowrank_rl.agents.base import Agent, Round
 from lowrank_rl.agents.epochs import PaperConstants
 from lowrank_rl.agents.lora import LoRaPI, LoRaVI
@@ -19,8 +19,9 @@ from lowrank_rl.envs.discretize import Discretize
 from lowrank_rl.envs.generative import GenerativeModel
 from lowrank_rl.envs.simulator import SimulatorEnv
 from lowrank_rl.estimation import lme
+from lowrank_rl.experiments.comparison import compare
 from lowrank_rl.mdp.finite import FiniteMDP
-from lowrank_rl.mdp.solver import policy_values, score, solve
+from lowrank_rl.mdp.solver import policy_diagnostics, policy_values, score, solve
 
 __all__ = [
     "Agent",
@@ -36,8 +37,11 @@ __all__ = [
     "Round",
     "SimulatorEnv",
     "TabularPlanner",
+    "compare",
     "estimation",
     "lme",
+    "plots",
+    "policy_diagnostics",
     "policy_values",
     "score",
     "solve",

@@ -74,7 +74,9 @@ def fits(what: str, *sides: int, limit: int = MAX_DENSE) -> None:
     size = math.prod(int(side) for side in sides)
     if size > limit:
         shape = " x ".join(f"{side:,}" for side in sides)
-        raise ValueError(f"{what} would hold {shape} entries, past the limit of {limit:,}; use fewer.")
+        raise ValueError(
+            f"{what} would hold {shape} entries, past the limit of {limit:,}; use fewer."
+        )
 
 
 def indices(name: str, values: Any, size: int) -> Ints:

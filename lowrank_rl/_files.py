@@ -43,6 +43,12 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 atomically."""
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
 def read_arrays(path: PathLike) -> Arrays:
     """Read every array of an `.npz` file, checking declared sizes before allocating."""
     with open(path, "rb") as file:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,9 +9,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from tqdm.auto import tqdm
 
-from lowrank_rl import _checks, _files, _wrappers
+from lowrank_rl import _checks, _files, _progress, _wrappers
 from lowrank_rl._types import Bools, Env, Ints, Transitions
 from lowrank_rl.agents import options as saved_options
 from lowrank_rl.agents.learner import Belief, Keep, Learner, Task
@@ -86,6 +84,7 @@ class Agent(ABC):
         self._learner = self._make_learner(self._task, **options)
         self.num_timesteps = 0
         self.history: list[Round] = []
+        self._run: dict[str, Any] | None = None  # the command line's record of what it started
 
     @abstractmethod
     def _make_learner(self, task: Task, **options: Any) -> Learner:
@@ -130,7 +129,7 @@ class Agent(ABC):
             raise TypeError(f"callback={callback!r} is not callable; pass a function of one Round.")
         if self._model is None:
             raise ValueError("This agent was loaded without an env; use load(path, env) to learn.")
-        with _progress_bar(count, progress_bar) as bar:
+        with _progress.bar(count, "samples", progress_bar) as bar:
             sample = _Meter(self, self._model, self.num_timesteps + count, bar.update)
             started = time.perf_counter()
             for findings in self._learner.rounds(sample, count):
@@ -170,6 +169,7 @@ class Agent(ABC):
             "num_timesteps": self.num_timesteps,
             "rank": belief.rank,
             "history": [dataclasses.asdict(record) for record in self.history],
+            "run": self._run,
             "rng": self._task.rng.bit_generator.state,
         }
         vectors = {name: getattr(belief, name) for name in _BELIEF_VECTORS}
@@ -211,14 +211,14 @@ class Agent(ABC):
             if q.shape != (states.size, actions.size) or policy.shape != (states.size,):
                 raise ValueError(f"{path} is damaged: its arrays do not fit; restore a copy.")
             rng = np.random.default_rng(0)
-            rng.bit_generator.state = header["rng"]
             options = saved_options.decode(header["options"])
             options |= {} if estimator is None else {"estimator": estimator}
             agent._start(states, actions, header["gamma"], q.mask, rng, options)
+            rng.bit_generator.state = header["rng"]  # last, as building a learner draws from it
             anchors = [arrays.get(name) for name in _BELIEF_VECTORS[1:]]
             belief = Belief(policy, q, header["rank"], *anchors)
             agent._learner.restore(_files.section("learner", arrays), belief)
-            agent.num_timesteps = header["num_timesteps"]
+            agent.num_timesteps, agent._run = header["num_timesteps"], header["run"]
             agent.history = [Round(**record) for record in header["history"]]
         agent._model = None if env is None else agent._matching_model(env)
         agent._n_jobs = None if n_jobs is None else _checks.workers(n_jobs)
@@ -237,7 +237,9 @@ class Agent(ABC):
         model = _as_model(env)
         self._check_spaces(model)
         if not np.array_equal(model.action_mask, self._task.mask):  # type: ignore[arg-type]
-            raise ValueError("The env's action_mask is not the agent's; pass the env it trained on.")
+            raise ValueError(
+                "The env's action_mask is not the agent's; pass the env it trained on."
+            )
         return model
 
     def __repr__(self) -> str:
@@ -263,7 +265,9 @@ class _Meter:
     def __call__(self, states: Ints, actions: Ints, keep: Keep | None = None) -> Transitions:
         agent, model = self.agent, self.model
         if agent.num_timesteps + len(states) > self.limit:
-            raise RuntimeError(f"A batch of {len(states)} would pass the budget, so it was refused.")
+            raise RuntimeError(
+                f"A batch of {len(states)} would pass the budget, so it was refused."
+            )
         counted, own = model.num_timesteps, (model._rng, model._n_jobs)
         model._rng, model._n_jobs = agent._task.rng, agent._n_jobs or model._n_jobs
         model._on_progress = self.on_progress
@@ -280,8 +284,3 @@ class _Meter:
             if keep and paid and len(paid[0]):
                 keep(*paid)
         return transitions
-
-
-def _progress_bar(total: int, wanted: bool) -> "tqdm[Any]":
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, unit=" samples", unit_scale=True, disable=not (wanted and watched))

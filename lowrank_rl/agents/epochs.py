@@ -142,7 +142,12 @@ class PolicyIteration(_Epochs):
     """LoRa-PI on truncated Monte-Carlo roll-outs."""
 
     def __init__(
-        self, task: Task, estimator: Estimator, epochs: int | None, growth: float, horizon: int | None
+        self,
+        task: Task,
+        estimator: Estimator,
+        epochs: int | None,
+        growth: float,
+        horizon: int | None,
     ) -> None:
         steps = _effective_horizon(task.gamma)
         default = 1 if task.gamma == 0 else min(steps + 1, _MAX_IMPROVEMENTS)
@@ -153,7 +158,9 @@ class PolicyIteration(_Epochs):
         task, policy = self._task, self._belief.policy
         estimator, horizon = self._constants(budget)
         oracle = rollouts(sample, policy, task.gamma, horizon)
-        return estimator._for_target(policy)(oracle, task.shape, budget // (horizon + 1), seed=task.rng)
+        return estimator._for_target(policy)(
+            oracle, task.shape, budget // (horizon + 1), seed=task.rng
+        )
 
     def _constants(self, budget: int) -> tuple[Estimator, int]:
         return self._estimator, self._horizon
@@ -173,7 +180,9 @@ class LiteralPolicyIteration(PolicyIteration):
     def _constants(self, budget: int) -> tuple[Estimator, int]:
         task, inputs = self._task, self._inputs
         threshold = theory.threshold(task.shape, budget, task.gamma, inputs.delta, inputs.r_max)
-        return LiteralLME(threshold=threshold, delta=inputs.delta), theory.horizon(budget, task.gamma)
+        return LiteralLME(threshold=threshold, delta=inputs.delta), theory.horizon(
+            budget, task.gamma
+        )
 
     def _least_epoch(self) -> int:
         least, rollouts = 1, self._estimator.least_budget(self._task.shape)

@@ -44,7 +44,9 @@ class Task:
 
     def zeros(self) -> FactoredMatrix:
         """Q before any sample."""
-        return FactoredMatrix(np.zeros((self.n_states, 0)), np.zeros((self.n_actions, 0)), None, self.mask)
+        return FactoredMatrix(
+            np.zeros((self.n_states, 0)), np.zeros((self.n_actions, 0)), None, self.mask
+        )
 
 
 @dataclass(frozen=True)

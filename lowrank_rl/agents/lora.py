@@ -48,7 +48,10 @@ class LoRaPI(Agent):
         super().__init__(env, gamma, seed, n_jobs, evaluation=evaluation, **given)
 
     def _make_learner(self, task: Task, **options: Any) -> Learner:
-        if _checks.one_of("evaluation", options.pop("evaluation"), ("replay", "rollout")) == "replay":
+        if (
+            _checks.one_of("evaluation", options.pop("evaluation"), ("replay", "rollout"))
+            == "replay"
+        ):
             for name in options:
                 raise ValueError(f'{name} belongs to roll-out mode; add evaluation="rollout".')
             return ReplayLearner(task)
@@ -58,7 +61,9 @@ class LoRaPI(Agent):
             epochs, horizon = options.get("epochs"), options.get("horizon")
             return loops.PolicyIteration(task, estimator, epochs, growth, horizon)
         if not isinstance(literal, loops.PaperConstants):
-            raise TypeError(f"literal={literal!r} is not valid; pass PaperConstants(epsilon, delta, r_max).")
+            raise TypeError(
+                f"literal={literal!r} is not valid; pass PaperConstants(epsilon, delta, r_max)."
+            )
         for name in options:
             raise ValueError(f"literal derives {name} from the paper's formulas; pass only one.")
         return loops.LiteralPolicyIteration(task, literal, growth)
@@ -88,7 +93,9 @@ class LoRaVI(Agent):
         epochs: int | None = None,
         growth: float = 1.0,
     ) -> None:
-        super().__init__(env, gamma, seed, n_jobs, estimator=estimator, epochs=epochs, growth=growth)
+        super().__init__(
+            env, gamma, seed, n_jobs, estimator=estimator, epochs=epochs, growth=growth
+        )
 
     def _make_learner(self, task: Task, **options: Any) -> Learner:
         estimator = _checked(options["estimator"])

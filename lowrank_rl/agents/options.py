@@ -11,7 +11,15 @@ from lowrank_rl.estimation import Estimate, Estimator
 
 _PLAIN_ESTIMATORS: dict[str, Any] = {
     name: getattr(estimation, name)
-    for name in ("LME", "UniformAnchors", "FixedAnchors", "TruncatedSVD", "NuclearNorm", "TwoPhase", "FullMatrix")
+    for name in (
+        "LME",
+        "UniformAnchors",
+        "FixedAnchors",
+        "TruncatedSVD",
+        "NuclearNorm",
+        "TwoPhase",
+        "FullMatrix",
+    )
 }
 
 

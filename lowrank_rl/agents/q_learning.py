@@ -166,7 +166,9 @@ class _Table(_TemporalDifferences):
     def _answer(self, shift: float, scale: float) -> Belief:
         task, q, tried = self._task, self._arrays["q"], self._arrays["visits"] > 0
         policy = np.where(tried.any(axis=1), q.argmax(axis=1), task.first_policy())
-        level = q.sum(axis=1, where=tried, keepdims=True) / np.maximum(tried.sum(1, keepdims=True), 1)
+        level = q.sum(axis=1, where=tried, keepdims=True) / np.maximum(
+            tried.sum(1, keepdims=True), 1
+        )
         correction = sparse.csr_array(np.where(tried, q - level, 0) * scale)
         ones = np.ones((task.n_actions, 1))
         return Belief(policy, FactoredMatrix(shift + scale * level, ones, correction, task.mask))

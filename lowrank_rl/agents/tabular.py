@@ -52,7 +52,9 @@ class _PlugIn:
     def rounds(self, sample: Sample, budget: int) -> Iterator[Findings]:
         task = self._task
         fresh = self._visits.sum() + budget
-        _checks.fits("The empirical model", min(fresh, task.n_states * len(self._visits)), limit=2 * 10**9)
+        _checks.fits(
+            "The empirical model", min(fresh, task.n_states * len(self._visits)), limit=2 * 10**9
+        )
         # Pairs go in order, so that each batch touches one stretch of the tables.
         ends = np.cumsum(self._quota(budget))
         stops = np.unique(np.linspace(0, budget, _ROUNDS + 1).astype(np.int64)).tolist()
@@ -150,14 +152,18 @@ class _PlugIn:
 
         def evaluate(policy: Ints, start: Floats) -> Floats:
             pairs = states * task.n_actions + policy
-            return solver(sparse.diags_array(per_visit[pairs]) @ moves[pairs], rewards[pairs], start)
+            return solver(
+                sparse.diags_array(per_visit[pairs]) @ moves[pairs], rewards[pairs], start
+            )
 
         policy, values = policy_iteration(greedy, evaluate, task.n_states)
         q = q_values(values)
         # Untried actions read as the mean of the tried ones.
         level = q.mean(axis=1, where=tried, keepdims=True)
         correction = sparse.csr_array(np.where(tried, q - level, 0))
-        return Belief(policy, FactoredMatrix(level, np.ones((task.n_actions, 1)), correction, task.mask))
+        return Belief(
+            policy, FactoredMatrix(level, np.ones((task.n_actions, 1)), correction, task.mask)
+        )
 
     def state(self) -> Arrays:
         tallies = {"visits": self._visits, "reward_sums": self._reward_sums}

@@ -48,7 +48,9 @@ class TabularEnv(gym.Env[Any, Any], ABC):
         self._age = 0
         self._time_limit: int | None = None  # for envs that `gym.make` does not wrap
 
-    def sample_transitions(self, states: Any, actions: Any, rng: np.random.Generator) -> Transitions:
+    def sample_transitions(
+        self, states: Any, actions: Any, rng: np.random.Generator
+    ) -> Transitions:
         """Return `(rewards, next_states, terminated)` for each pair; the episode is untouched."""
         shape = self.n_states, self.n_actions
         return self._sample(*checked_pairs(states, actions, shape, self.action_mask), rng)

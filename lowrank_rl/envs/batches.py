@@ -122,7 +122,9 @@ def check(
         return valid, None
     first = valid.argmin()
     if np.isfinite(rewards[first]):
-        problem = f"a next state ({next_states[first]:g}) outside its {n_states} states; stay within"
+        problem = (
+            f"a next state ({next_states[first]:g}) outside its {n_states} states; stay within"
+        )
         problem += " the observation space"
     else:
         problem = f"the reward {rewards[first]}; return a finite one, or forbid the action"

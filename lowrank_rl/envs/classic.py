@@ -8,6 +8,14 @@ from gymnasium.envs import classic_control as control
 
 from lowrank_rl._types import Floats
 
+_KINDS: tuple[Any, ...] = (
+    control.AcrobotEnv,
+    control.CartPoleEnv,
+    control.Continuous_MountainCarEnv,
+    control.MountainCarEnv,
+    control.PendulumEnv,
+)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -28,22 +36,20 @@ class Layout:
 
 def layout_of(inner: Any) -> Layout | None:
     """The layout of an unwrapped env, if it is one of the five."""
-    kind: Any
-    if isinstance(inner, kind := control.PendulumEnv):
+    own_step = any(type(inner).step is kind.step for kind in _KINDS)
+    if isinstance(inner, control.PendulumEnv):
         high, angles = np.array([np.pi, inner.max_speed]), 1
-    elif isinstance(inner, kind := control.AcrobotEnv):
+    elif isinstance(inner, control.AcrobotEnv):
         high, angles = np.array([np.pi, np.pi, inner.MAX_VEL_1, inner.MAX_VEL_2]), 2
-    elif isinstance(inner, kind := control.CartPoleEnv):
+    elif isinstance(inner, control.CartPoleEnv):
         # The speeds have no limit; beyond these, the episode is about to end.
         high, angles = np.array([inner.x_threshold, 3.0, inner.theta_threshold_radians, 3.5]), 0
-    elif isinstance(inner, kind := control.MountainCarEnv) or isinstance(
-        inner, kind := control.Continuous_MountainCarEnv
-    ):
-        low, high = [inner.min_position, -inner.max_speed], [inner.max_position, inner.max_speed]
-        return Layout(np.array(low), np.array(high), 0, type(inner).step is kind.step)
+    elif isinstance(inner, control.MountainCarEnv | control.Continuous_MountainCarEnv):
+        low = np.array([inner.min_position, -inner.max_speed])
+        return Layout(low, np.array([inner.max_position, inner.max_speed]), 0, own_step)
     else:
         return None
-    return Layout(-high, high, angles, type(inner).step is kind.step)
+    return Layout(-high, high, angles, own_step)
 
 
 def get_state(inner: Any) -> Any:

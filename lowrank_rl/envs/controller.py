@@ -22,9 +22,20 @@ class Controller:
     """
 
     def __init__(
-        self, grid: Grid, q: FactoredMatrix, actions: Floats, shape: tuple[int, ...], decoder: int | ToState
+        self,
+        grid: Grid,
+        q: FactoredMatrix,
+        actions: Floats,
+        shape: tuple[int, ...],
+        decoder: int | ToState,
     ) -> None:
-        self._grid, self._q, self._actions, self._shape, self._decoder = grid, q, actions, shape, decoder
+        self._grid, self._q, self._actions, self._shape, self._decoder = (
+            grid,
+            q,
+            actions,
+            shape,
+            decoder,
+        )
 
     def predict(
         self,
@@ -41,7 +52,9 @@ class Controller:
                 f"The observation {observation!r:.80} is not valid; pass finite numbers of shape "
                 f"{self._shape}, or a batch of them."
             )
-        corners, weights = self._grid.corners(to_states(array.reshape(-1, *self._shape), self._decoder))
+        corners, weights = self._grid.corners(
+            to_states(array.reshape(-1, *self._shape), self._decoder)
+        )
         best = np.empty(len(corners), np.intp)
         for block in row_blocks(len(corners), corners.shape[1] * len(self._actions)):
             rows = self._q[corners[block].ravel()].reshape(*corners[block].shape, -1)
@@ -65,7 +78,9 @@ class Controller:
         with _files.open_archive(path, "controller") as (header, arrays):
             decoder = to_state or header["angles"]
             if decoder is None:
-                raise ValueError(f"{path} was made with a to_state function; pass it to load again.")
+                raise ValueError(
+                    f"{path} was made with a to_state function; pass it to load again."
+                )
             grid, actions = _files.record(Grid, "grid", arrays), arrays["actions"]
             q = FactoredMatrix._from_arrays(_files.section("q", arrays))
             if q.shape != (grid.size, len(actions)):

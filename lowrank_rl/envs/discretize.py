@@ -25,7 +25,8 @@ class Discretize(TabularEnv):
     """Puts a Box env on a grid, as an env over indices that can be sampled anywhere.
 
     The next state goes to a corner of its cell at random, without bias, and is clipped to the
-    bounds. Episodes start and time out as the raw env's do. Gymnasium's five classic-control envs need no argument after `actions`.
+    bounds. Episodes start and time out as the raw env's do.
+    Gymnasium's five classic-control envs need no argument after `actions`.
 
     Args:
         env: An env with a continuous state, and Box or finite actions.
@@ -79,10 +80,12 @@ class Discretize(TabularEnv):
 
         low, high = _bounds("bounds", bounds, known or env.observation_space)
         if states is None:
-            states = max(2, min(_STATES_PER_AXIS, round(_MOST_DEFAULT_STATES ** (1 / np.size(low)))))
+            states = max(
+                2, min(_STATES_PER_AXIS, round(_MOST_DEFAULT_STATES ** (1 / np.size(low))))
+            )
         if periodic is None:
             circles = np.flatnonzero(np.isclose(np.ravel(high) - np.ravel(low), 2 * np.pi))
-            periodic = [axis for axis in circles if known and axis < known.angles]
+            periodic = [a for a in circles.tolist() if known and a < known.angles]
         self._grid = Grid.of("states", states, low, high, periodic, "bounds")
         self._actions = _action_table(env.action_space, actions, action_bounds)
         super().__init__(self._grid.size, len(self._actions), getattr(env.unwrapped, "gamma", None))
@@ -149,7 +152,7 @@ class Discretize(TabularEnv):
         inner: Any = self.env.unwrapped
         step, kept = inner.step, dict(vars(inner))
         try:
-            for inner.state, move in zip(points.tolist(), moves, strict=True):  # noqa: B020
+            for inner.state, move in zip(points.tolist(), moves, strict=True):
                 inner.steps_beyond_terminated = None  # CartPole pays less once this is set
                 _, reward, terminated, _, _ = step(move)
                 made.append((reward, inner.state, terminated))
@@ -157,7 +160,9 @@ class Discretize(TabularEnv):
             vars(inner).clear()
             vars(inner).update(kept)
 
-    def _step_after_resets(self, points: Floats, moves: Any, made: list[tuple[Any, Any, Any]]) -> None:
+    def _step_after_resets(
+        self, points: Floats, moves: Any, made: list[tuple[Any, Any, Any]]
+    ) -> None:
         env, inner = self.env, self.env.unwrapped
         for point, move in zip(points, moves, strict=True):
             env.reset()
@@ -168,7 +173,11 @@ class Discretize(TabularEnv):
     def _rounded(self, made: list[tuple[Any, Any, Any]], rng: np.random.Generator) -> Transitions:
         rewards, points, terminated = zip(*made, strict=True) if made else ((), (), ())
         reached = np.array(points, float).reshape(len(made), len(self._grid.low))
-        return np.ravel(np.array(rewards, float)), self._grid.round(reached, rng), np.array(terminated, bool)
+        return (
+            np.ravel(np.array(rewards, float)),
+            self._grid.round(reached, rng),
+            np.array(terminated, bool),
+        )
 
     def _first_states(self, count: int, rng: np.random.Generator) -> Ints:
         points = []
@@ -187,7 +196,9 @@ def _bounds(name: str, given: Any, default: Any) -> tuple[Any, Any]:
     if given is None:
         return default.low, default.high
     if not isinstance(given, Sequence | np.ndarray) or len(given) != 2:
-        raise ValueError(f"{name}={given!r} is not a pair; pass (low, high), each with one value per axis.")
+        raise ValueError(
+            f"{name}={given!r} is not a pair; pass (low, high), each with one value per axis."
+        )
     return given[0], given[1]
 
 
@@ -196,10 +207,14 @@ def _action_table(space: gym.Space[Any], counts: Any, bounds: Any) -> Floats:
     if not isinstance(space, gym.spaces.Box):
         numbering = Numbering.of(space, "action")
         if counts is not None and np.prod(counts) != numbering.size:
-            raise ValueError(f"actions={counts} does not fit {space}, which is finite; leave it out.")
+            raise ValueError(
+                f"actions={counts} does not fit {space}, which is finite; leave it out."
+            )
         elements = numbering.element(np.arange(numbering.size))
         return np.column_stack(elements) if isinstance(elements, tuple) else np.asarray(elements)
-    low, high = (np.broadcast_to(side, space.shape) for side in _bounds("action_bounds", bounds, space))
+    low, high = (
+        np.broadcast_to(side, space.shape) for side in _bounds("action_bounds", bounds, space)
+    )
     if (low < space.low).any() or (high > space.high).any():
         raise ValueError(f"action_bounds={bounds} reach outside {space}; narrow them.")
     if counts is None:
@@ -207,4 +222,6 @@ def _action_table(space: gym.Space[Any], counts: Any, bounds: Any) -> Floats:
     grid = Grid.of("actions", counts, low, high, (), "action_bounds")
     _checks.fits("The table of actions", grid.size, low.size)
     points = grid.points(np.arange(grid.size)).reshape(-1, *space.shape)
-    return (points.round() if np.issubdtype(space.dtype, np.integer) else points).astype(space.dtype)
+    return (points.round() if np.issubdtype(space.dtype, np.integer) else points).astype(
+        space.dtype
+    )

@@ -76,7 +76,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
         self._source, self._smallest_chunk = self._choose_source()
 
     def _find_mask(self, mask: Any) -> Bools | None:
-        own = getattr(self.env.unwrapped, "action_mask", None)
+        own: Any = getattr(self.env.unwrapped, "action_mask", None)
         if mask is None and not callable(own) and np.ndim(own) == 2:
             for layer in _wrappers.active_wrappers(self.env):
                 if isinstance(layer, gym.ActionWrapper | gym.ObservationWrapper):
@@ -147,7 +147,9 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
         count = len(states)
         results = np.empty(count), np.empty(count, np.intp), np.empty(count, bool)
         usable = np.zeros(count, bool)
-        source = _WithTerminals(self._source, self._terminal) if self._terminal.size else self._source
+        source = (
+            _WithTerminals(self._source, self._terminal) if self._terminal.size else self._source
+        )
         failure = None
         try:
             for chunk in batches.run(

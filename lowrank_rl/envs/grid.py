@@ -24,7 +24,9 @@ class Grid:
     periodic: Bools
 
     @classmethod
-    def of(cls, name: str, counts: Any, low: Any, high: Any, periodic: Any, bounds_name: str) -> Self:
+    def of(
+        cls, name: str, counts: Any, low: Any, high: Any, periodic: Any, bounds_name: str
+    ) -> Self:
         """Check what a user gave. `name` and `bounds_name` are the arguments to quote."""
         low, high = np.ravel(low).astype(float), np.ravel(high).astype(float)
         if low.shape != high.shape or not 1 <= len(low) <= _MAX_AXES:
@@ -34,11 +36,13 @@ class Grid:
             )
         for axis in np.flatnonzero(~((low > -_UNBOUNDED) & (low < high) & (high < _UNBOUNDED))):
             raise ValueError(
-                f"Axis {axis} of the {name} runs from {low[axis]:g} to {high[axis]:g}, which a grid "
-                f"cannot cover; pass {bounds_name}=(low, high) with finite low < high."
+                f"Axis {axis} of the {name} runs from {low[axis]:g} to {high[axis]:g}, which a "
+                f"grid cannot cover; pass {bounds_name}=(low, high) with finite low < high."
             )
         if np.ndim(counts) and np.size(counts) != len(low):
-            raise ValueError(f"{name}={counts} does not fit {len(low)} axes; give one count per axis.")
+            raise ValueError(
+                f"{name}={counts} does not fit {len(low)} axes; give one count per axis."
+            )
         given = list(np.ravel(np.array(counts, object))) if np.ndim(counts) else [counts] * len(low)
         sides = [_checks.whole(name, side, least=2, most=_checks.MAX_SIDE) for side in given]
         _checks.fits(f"The grid of {name}", *sides, limit=_checks.MAX_SIDE)
@@ -57,11 +61,13 @@ class Grid:
     def points(self, indices: Ints) -> Floats:
         """The coordinates of nodes, (n, axes)."""
         shares = np.stack(np.unravel_index(indices, tuple(self.counts)), axis=-1) / self._intervals
-        return np.asarray(np.clip((1 - shares) * self.low + shares * self.high, self.low, self.high))
+        return np.asarray(
+            np.clip((1 - shares) * self.low + shares * self.high, self.low, self.high)
+        )
 
     def round(self, points: Floats, rng: np.random.Generator) -> Ints:
         """A corner of each point's cell, chosen so that its mean is the point; −1 if not finite."""
-        finite = np.isfinite(points).all(axis=1)
+        finite = np.asarray(np.isfinite(points).all(axis=1))
         below, shares = self._cells(np.where(finite[:, None], points, self.low))
         return np.where(finite, self._index(below + (rng.random(shares.shape) < shares)), -1)
 

@@ -33,7 +33,9 @@ def one_by_one(
             made.append(transition(state, action))
     except BaseException as error:
         if len(made) < len(states):
-            error.add_note(f"While sampling state {states[len(made)]}, action {actions[len(made)]}.")
+            error.add_note(
+                f"While sampling state {states[len(made)]}, action {actions[len(made)]}."
+            )
         attach(error, _columns(made))
         raise
     return _columns(made)

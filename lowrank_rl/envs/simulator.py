@@ -49,7 +49,11 @@ class SimulatorEnv(TabularEnv):
         self._first = None if start is None else int(_checks.indices("start", start, self.n_states))
 
     def _first_states(self, count: int, rng: np.random.Generator) -> Ints:
-        return super()._first_states(count, rng) if self._first is None else np.full(count, self._first)
+        return (
+            super()._first_states(count, rng)
+            if self._first is None
+            else np.full(count, self._first)
+        )
 
     def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
         if self._one_at_a_time:

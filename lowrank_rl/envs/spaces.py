@@ -18,13 +18,17 @@ class Numbering:
         name: What the elements are called in errors.
     """
 
+    size: int
+
     def __init__(self, description: dict[str, Any], name: str) -> None:
         self.description, self._name = description, name
         self._parts = [Numbering(part, name) for part in description.get("parts", [])]
         self._start = np.asarray(description.get("start", 0))
         self._counts = np.asarray(description.get("n", [part.size for part in self._parts]))
         self._sides = tuple(self._counts.ravel().tolist())
-        self.size = _checks.whole(f"number of {name}s", math.prod(self._sides), most=_checks.MAX_SIDE)
+        self.size = _checks.whole(
+            f"number of {name}s", math.prod(self._sides), most=_checks.MAX_SIDE
+        )
 
     @classmethod
     def of(cls, space: gym.Space[Any], name: str) -> Self:

@@ -29,9 +29,13 @@ class UniformAnchors(Estimator):
     def __post_init__(self) -> None:
         _checks.whole_fields(self, "rank", "n_anchors")
 
-    def estimate(self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator) -> Estimate:
+    def estimate(
+        self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator
+    ) -> Estimate:
         """Spend the whole budget on the skeleton."""
-        rows, columns = (np.sort(rng.choice(n, min(n, self.n_anchors), replace=False)) for n in shape)
+        rows, columns = (
+            np.sort(rng.choice(n, min(n, self.n_anchors), replace=False)) for n in shape
+        )
         return _from_anchors(oracle, shape, budget, rows, columns, self.rank)
 
     def least_budget(self, shape: Shape) -> int:
@@ -61,9 +65,13 @@ class FixedAnchors(Estimator):
                 raise ValueError(f"{name} is empty; name at least one anchor.")
             object.__setattr__(self, name, tuple(anchors.tolist()))
 
-    def estimate(self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator) -> Estimate:
+    def estimate(
+        self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator
+    ) -> Estimate:
         """Spend the whole budget on the skeleton."""
-        return _from_anchors(oracle, shape, budget, np.array(self.rows), np.array(self.columns), self.rank)
+        return _from_anchors(
+            oracle, shape, budget, np.array(self.rows), np.array(self.columns), self.rank
+        )
 
     def least_budget(self, shape: Shape) -> int:
         """What the skeleton needs."""
@@ -95,7 +103,9 @@ class OracleLeverage(Estimator):
     def _for_target(self, target: Floats) -> Self:
         return replace(self, truth=self.truth(target)) if callable(self.truth) else self
 
-    def estimate(self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator) -> Estimate:
+    def estimate(
+        self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator
+    ) -> Estimate:
         """Spend the whole budget on the skeleton."""
         truth = sparse.csr_array(_checks.matrix("truth", self.truth))
         floor = spectral.ROUNDING * np.linalg.norm(truth.data) * 1e3

@@ -36,7 +36,9 @@ class Columns:
     def transformed(self, transform: Floats) -> "Columns":
         """The factors T w."""
         prior = transform @ self.prior_covariance @ transform.T
-        return Columns(transform @ self.means, sandwich(transform, self.covariances), prior, self.scales)
+        return Columns(
+            transform @ self.means, sandwich(transform, self.covariances), prior, self.scales
+        )
 
     def extended(self, new: Floats) -> "Columns":
         """With more factors, (e, A), taken as certain until the next sweep."""
@@ -72,7 +74,9 @@ class Design:
         sums = (weights @ np.vstack([np.ones(means.shape[1]), means, second]).T).T
         totals = np.maximum(sums[0], 1e-9)
         centroids = sums[1 : d + 1] / totals
-        return cls(totals, centroids, unpack(sums[d + 1 :], d) - centroids[:, None] * sums[1 : d + 1])
+        return cls(
+            totals, centroids, unpack(sums[d + 1 :], d) - centroids[:, None] * sums[1 : d + 1]
+        )
 
 
 @dataclass(frozen=True)
@@ -165,8 +169,12 @@ def _pooled(squares: Floats, freedom: Floats) -> Floats:
     """Each row's variance, steadied by two degrees of freedom at the typical row's."""
     seen = np.broadcast_to(freedom, squares.shape).min(axis=0) >= 0.5
     own = (squares / np.maximum(freedom, 0.5))[:, seen]
-    typical = np.median(own, axis=1) + 1e-3 * own.mean(axis=1) if seen.any() else np.ones(len(squares))
-    return np.asarray((squares + _POOLED_DEGREES * typical[:, None] + 1e-20) / (freedom + _POOLED_DEGREES))
+    typical = (
+        np.median(own, axis=1) + 1e-3 * own.mean(axis=1) if seen.any() else np.ones(len(squares))
+    )
+    return np.asarray(
+        (squares + _POOLED_DEGREES * typical[:, None] + 1e-20) / (freedom + _POOLED_DEGREES)
+    )
 
 
 def fit_columns(
@@ -203,7 +211,7 @@ def normalise(columns: Columns) -> tuple[Columns, Floats]:
     known = means @ means.T / means.shape[1]
     values, vectors = np.linalg.eigh(known + columns.covariances.mean(axis=-1))
     whiten = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + 1e-30))).T
-    reliability, rotation = np.linalg.eigh(whiten @ known @ whiten.T)
+    rotation = np.linalg.eigh(whiten @ known @ whiten.T)[1]
     transform = rotation.T[::-1] @ whiten
     centred = Columns(means, columns.covariances, columns.prior_covariance, columns.scales)
     return centred.transformed(transform), np.linalg.inv(transform).T

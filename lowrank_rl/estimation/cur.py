@@ -64,7 +64,10 @@ def sample_skeleton(
     counts[:, column_anchors] = in_core
     counts = np.append(counts, np.full(down.size, in_arms))
     seen = Observations.of(oracle, shape, np.append(across, down), counts)
-    rows, columns = seen.means[: across.size].reshape(across.shape), np.empty((shape[0], down.shape[1]))
+    rows, columns = (
+        seen.means[: across.size].reshape(across.shape),
+        np.empty((shape[0], down.shape[1])),
+    )
     columns[others] = seen.means[across.size :].reshape(down.shape)
     columns[row_anchors] = rows[:, column_anchors]
     return Skeleton(row_anchors, column_anchors, rows, columns, seen.noise / np.sqrt(counts.min()))
@@ -113,4 +116,6 @@ def _restore(skeleton: Skeleton, factors: Floats, loadings: Floats) -> sparse.cs
         sparse.eye_array(len(side), format="csr")[chosen]
         for side, chosen in zip((factors, loadings), anchors, strict=True)
     ]
-    return sparse.csr_array(picks[0].T @ sparse.csr_array(across) + sparse.csr_array(down) @ picks[1])
+    return sparse.csr_array(
+        picks[0].T @ sparse.csr_array(across) + sparse.csr_array(down) @ picks[1]
+    )

@@ -25,7 +25,12 @@ _Spectrum = tuple[Floats, Floats]
 
 
 def residuals(
-    pattern: Pattern, weights: Floats, outputs: Outputs, design: Design, rows: Rows, columns: Columns
+    pattern: Pattern,
+    weights: Floats,
+    outputs: Outputs,
+    design: Design,
+    rows: Rows,
+    columns: Columns,
 ) -> list[Floats]:
     """Per output, each entry's residual, scaled so that every row has about unit energy."""
     root = np.sqrt(weights).astype(np.float32)
@@ -44,7 +49,9 @@ def column_noise(pattern: Pattern, squares: Floats, degrees: Floats) -> Floats:
     energy = pattern.row_sums(squares)
     relative = squares * pattern.spread(pattern.row_sums(degrees) / (energy + 1e-30))
     totals = np.bincount(pattern.columns, relative, pattern.shape[1])
-    counts = np.bincount(pattern.columns, degrees * pattern.spread(energy > 1e-20), pattern.shape[1])
+    counts = np.bincount(
+        pattern.columns, degrees * pattern.spread(energy > 1e-20), pattern.shape[1]
+    )
     return np.asarray((totals + _NOISE_DEGREES) / (counts + _NOISE_DEGREES))
 
 
@@ -67,9 +74,14 @@ class Search:
         energy = np.bincount(pattern.columns, sum(error**2 for error in errors), pattern.shape[1])
         self._scale = 1 / np.sqrt(energy + 1e-3 * energy.mean() + 1e-30)[:, None]
         signs = 2 * rng.integers(2, size=len(pattern.columns), dtype=np.int8) - 1
-        self._matrices = [[pattern.matrix(e) for e in errors], [pattern.matrix(e * signs) for e in errors]]
+        self._matrices = [
+            [pattern.matrix(e) for e in errors],
+            [pattern.matrix(e * signs) for e in errors],
+        ]
         probes = np.ascontiguousarray(row_covariates.T, np.float32)
-        self._images = [np.hstack([m.T @ probes for m in side]) * self._scale for side in self._matrices]
+        self._images = [
+            np.hstack([m.T @ probes for m in side]) * self._scale for side in self._matrices
+        ]
         self._column_covariates, self._start = column_covariates, rng.normal(size=pattern.shape[1])
 
     def column_misfit(self) -> Floats:
@@ -95,7 +107,9 @@ class Search:
     def _along_columns(self, matrices: list[Sparse]) -> _Spectrum:
         basis = np.linalg.qr(self._column_covariates.T / self._scale)[0]
         probes = (basis * self._scale).astype(np.float32)
-        values, vectors = np.linalg.eigh(sum(image.T @ image for image in (m @ probes for m in matrices)))
+        values, vectors = np.linalg.eigh(
+            sum(image.T @ image for image in (m @ probes for m in matrices))
+        )
         return values[::-1], basis @ vectors[:, ::-1]
 
     def _anywhere(self, matrices: list[Sparse]) -> _Spectrum:
@@ -104,7 +118,9 @@ class Search:
         transposes = [matrix.T for matrix in matrices]
         basis, images = np.zeros((2, len(vector), 0))
         for _ in range(min(_KRYLOV_STEPS, len(vector))):
-            basis = np.column_stack([basis, np.linalg.qr(np.column_stack([basis, vector]))[0][:, -1]])
+            basis = np.column_stack(
+                [basis, np.linalg.qr(np.column_stack([basis, vector]))[0][:, -1]]
+            )
             probe = (basis[:, -1] * scale).astype(np.float32)
             vector = scale * sum(t @ (m @ probe) for t, m in zip(transposes, matrices, strict=True))
             images = np.column_stack([images, vector])

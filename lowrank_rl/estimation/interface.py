@@ -62,7 +62,9 @@ class Estimator(ABC):
         """The estimator to use for the Q of a policy, or for the back-up of state values."""
         return self
 
-    def __call__(self, oracle: Oracle, shape: Shape, budget: float, *, seed: Any = None) -> Estimate:
+    def __call__(
+        self, oracle: Oracle, shape: Shape, budget: float, *, seed: Any = None
+    ) -> Estimate:
         """Check the arguments, then run `estimate` on an oracle that holds it to the budget.
 
         Args:
@@ -86,7 +88,9 @@ class Estimator(ABC):
                 f"{n_rows} x {n_columns} matrix; pass at least {least:,}."
             )
         with _threads.one_blas_thread():
-            found = self.estimate(_Metered(oracle, shape, count), shape, count, _checks.generator(seed))
+            found = self.estimate(
+                _Metered(oracle, shape, count), shape, count, _checks.generator(seed)
+            )
         if not isinstance(found, Estimate) or found.matrix.shape != shape:
             raise TypeError(
                 f"{type(self).__name__}.estimate gave no Estimate of shape {shape}; "

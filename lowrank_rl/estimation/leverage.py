@@ -10,6 +10,11 @@ def leverage_scores(basis: Floats) -> Floats:
     return np.asarray(np.sum(basis**2, axis=1) / basis.shape[1])
 
 
+def coherence(left: Floats, right: Floats) -> float:
+    """μ for the singular vectors U and W: the root of the largest score over the mean score."""
+    return float(np.sqrt(max(len(side) * leverage_scores(side).max() for side in (left, right))))
+
+
 def floored_scores(basis: Floats) -> Floats:
     """ℓ̂ of phase 1c: ‖Û[s]‖², raised to at least d̂ / n and scaled to sum to 1."""
     size, rank = basis.shape
@@ -26,7 +31,9 @@ def sampled_anchors(scores: Floats, count: int, rng: np.random.Generator) -> Int
     count, order = min(count, len(scores)), np.argsort(-scores, kind="stable")
     sizes = scores[order] + 1e-12 * scores.max()
     remaining = np.cumsum(sizes[::-1])[::-1]
-    certain = int(np.sum((count - np.arange(count)) * sizes[:count] >= remaining[:count] * (1 - 1e-9)))
+    certain = int(
+        np.sum((count - np.arange(count)) * sizes[:count] >= remaining[:count] * (1 - 1e-9))
+    )
     if certain == count:
         return np.sort(order[:count])
     # Systematic sampling in a random order gives the others exactly their chances.

@@ -86,7 +86,9 @@ class LiteralLME(LME):
         return 4 * shape[0] * shape[1]
 
     def _subspaces(self, seen: Observations, rng: np.random.Generator) -> spectral.Svd:
-        return spectral.singular_triplets(spectral.empirical_matrix(seen), self.threshold, None, rng)
+        return spectral.singular_triplets(
+            spectral.empirical_matrix(seen), self.threshold, None, rng
+        )
 
     def _anchor_count(self, rank: int, shape: Shape, budget: int) -> tuple[int, str]:
         count, notes = theory.anchor_count(max(rank, 1), self.delta), []
@@ -96,7 +98,9 @@ class LiteralLME(LME):
                 "and the scores are uniform"
             )
         if count >= min(shape):
-            notes.append(f"K={count} anchors cover a side of {min(shape)}, so every entry is sampled")
+            notes.append(
+                f"K={count} anchors cover a side of {min(shape)}, so every entry is sampled"
+            )
         return count, "; ".join(notes)
 
 

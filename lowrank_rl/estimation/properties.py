@@ -7,7 +7,7 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats
-from lowrank_rl.estimation.leverage import leverage_scores
+from lowrank_rl.estimation.leverage import coherence, leverage_scores
 from lowrank_rl.estimation.spectral import ROUNDING
 
 _MAX_ENTRIES = 10**8
@@ -52,7 +52,7 @@ def diagnostics(matrix: Any, rank: int | None = None) -> Diagnostics:
     scores = leverage_scores(left), leverage_scores(right)
     return Diagnostics(
         rank=rank,
-        coherence=float(np.sqrt(max(len(side) * side.max() for side in scores))),
+        coherence=coherence(left, right),
         spikiness=float(np.sqrt(dense.size) * np.abs(dense).max() / np.linalg.norm(values)),
         condition_number=float(values[0] / values[rank - 1]) if values[rank - 1] else np.inf,
         approximation_error=float(np.abs(dense - left * values[:rank] @ right.T).max()),

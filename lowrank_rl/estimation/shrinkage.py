@@ -51,7 +51,7 @@ def shrink(
         prior: The current Σ and λ.
         heavy_tails: Whether to learn λ.
     """
-    m, d, n = scores.shape
+    _, d, n = scores.shape
     if d == 0:
         return Posterior(scores, precisions, prior)
     # Work where Σ is the identity.

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from lowrank_rl._types import Floats, Sparse
+from lowrank_rl.estimation.factored import FactoredMatrix
 from lowrank_rl.estimation.sampling import Observations
 
 Svd: TypeAlias = tuple[Floats, Floats, Floats]
@@ -59,6 +60,13 @@ def singular_triplets(
     floor = max(0 if rank else threshold, ROUNDING * values[0])
     kept = min(int(np.sum(values >= floor)), rank or side)
     return left[:, :kept], values[:kept], right[:, :kept]
+
+
+def factored_svd(matrix: FactoredMatrix) -> Svd:
+    """The SVD of a matrix's low-rank part, without forming it."""
+    (left, inner_left), (right, inner_right) = np.linalg.qr(matrix.left), np.linalg.qr(matrix.right)
+    turn_left, values, turn_right = np.linalg.svd(inner_left @ inner_right.T, full_matrices=False)
+    return left @ turn_left, values, right @ turn_right.T
 
 
 def _leading(matrix: Sparse, count: int, rng: np.random.Generator) -> Svd:

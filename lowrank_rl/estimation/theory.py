@@ -27,7 +27,9 @@ def horizon(budget: float, gamma: float) -> int:
     return math.ceil(math.log(_checks.real("budget", budget, least=1) / slack) / slack)
 
 
-def threshold(shape: tuple[int, int], budget: float, gamma: float, delta: float, r_max: float) -> float:
+def threshold(
+    shape: tuple[int, int], budget: float, gamma: float, delta: float, r_max: float
+) -> float:
     """β, below which phase 1 drops a singular value."""
     size, sides, slack = shape[0] * shape[1], shape[0] + shape[1], 1 - _checks.discount(gamma)
     logarithm = math.log(sides * budget / (slack * _checks.positive("delta", delta, below=1)))
@@ -76,7 +78,11 @@ def lme_order(
 ) -> float:
     """Samples for ‖Q̂ − Q‖∞ ≤ ε, in order of growth: (S + A + α²d) r_max² κ⁴α²d² / ((1 − γ)³ε²)."""
     shape_factor = (condition_number**2 * spikiness * rank) ** 2
-    return (sum(shape) + spikiness**2 * rank) * shape_factor * tabular_order((1, 1), gamma, epsilon, r_max=r_max)
+    return (
+        (sum(shape) + spikiness**2 * rank)
+        * shape_factor
+        * tabular_order((1, 1), gamma, epsilon, r_max=r_max)
+    )
 
 
 def lora_pi_order(
@@ -91,7 +97,13 @@ def lora_pi_order(
 ) -> float:
     """Samples for an ε-optimal policy, in order of growth: `lme_order` / (1 − γ)⁵."""
     one = lme_order(
-        shape, gamma, epsilon, rank=rank, spikiness=spikiness, condition_number=condition_number, r_max=r_max
+        shape,
+        gamma,
+        epsilon,
+        rank=rank,
+        spikiness=spikiness,
+        condition_number=condition_number,
+        r_max=r_max,
     )
     return one / (1 - gamma) ** 5
 

@@ -20,7 +20,9 @@ _TOLERANCE = 1e-3  # of the penalty
 class FullMatrix(Estimator):
     """The mean of each entry, with no completion."""
 
-    def estimate(self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator) -> Estimate:
+    def estimate(
+        self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator
+    ) -> Estimate:
         """Spread the budget evenly."""
         size = shape[0] * shape[1]
         counts = budget // size + (rng.permutation(size) < budget % size)
@@ -46,9 +48,13 @@ class TruncatedSVD(Estimator):
     def __post_init__(self) -> None:
         _checks.whole_fields(self, "rank")
 
-    def estimate(self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator) -> Estimate:
+    def estimate(
+        self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator
+    ) -> Estimate:
         """Spend the whole budget uniformly."""
-        left, values, right = _subspaces(sample_uniformly(oracle, shape, budget, rng), self.rank, rng)
+        left, values, right = _subspaces(
+            sample_uniformly(oracle, shape, budget, rng), self.rank, rng
+        )
         return Estimate(FactoredMatrix(left * values, right), len(values))
 
 
@@ -65,7 +71,9 @@ class NuclearNorm(Estimator):
     def __post_init__(self) -> None:
         _checks.positive("penalty", self.penalty)
 
-    def estimate(self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator) -> Estimate:
+    def estimate(
+        self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator
+    ) -> Estimate:
         """Spend the whole budget uniformly."""
         return _minimise(sample_uniformly(oracle, shape, budget, rng), self.penalty, rng)
 
@@ -83,7 +91,9 @@ class TwoPhase(Estimator):
     def __post_init__(self) -> None:
         _checks.whole_fields(self, "rank")
 
-    def estimate(self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator) -> Estimate:
+    def estimate(
+        self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator
+    ) -> Estimate:
         """Half of the budget is uniform, and half has chances ∝ ℓ̂ₛ/A + ρ̂ₐ/S."""
         first = sample_uniformly(oracle, shape, budget // 2, rng)
         left, _, right = _subspaces(first, self.rank, rng)

@@ -41,7 +41,9 @@ class FactoredMDP(MDP):
         table = np.concatenate([reward_core[..., None], blend.cumsum(axis=2)[..., :-1]], axis=2)
         self._table = np.ascontiguousarray(table.reshape(-1, len(blend)).T)
         self._u_by_kind, self._w_by_kind = state_kinds.T.copy(), action_kinds.T.copy()
-        self._keep, self._alias = map(np.concatenate, zip(*map(_alias_table, arrivals), strict=True))
+        self._keep, self._alias = map(
+            np.concatenate, zip(*map(_alias_table, arrivals), strict=True)
+        )
 
     def q_values(self, values: Floats) -> Floats:
         """The dense (S, A) matrix r + γ P V for state values V."""

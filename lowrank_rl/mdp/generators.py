@@ -45,7 +45,9 @@ def low_rank(
     action_kinds = _mixtures(n_actions, rank, n_rare, rng)
     arrivals = state_kinds.T**4
     arrivals /= arrivals.sum(axis=1, keepdims=True)
-    roughness = perturbation * rng.uniform(-1, 1, n_states + n_actions - 1) if perturbation else None
+    roughness = (
+        perturbation * rng.uniform(-1, 1, n_states + n_actions - 1) if perturbation else None
+    )
     return FactoredMDP(state_kinds, action_kinds, blend, arrivals, rewards, gamma, roughness)
 
 
@@ -137,7 +139,9 @@ def sepsis(gamma: float) -> FiniteMDP:
     try:
         import icu_sepsis
     except ImportError:
-        raise ImportError("This env reads its data from icu-sepsis; pip install icu-sepsis.") from None
+        raise ImportError(
+            "This env reads its data from icu-sepsis; pip install icu-sepsis."
+        ) from None
     dynamics = icu_sepsis.ICUSepsisEnv().dynamics
     states = np.arange(len(dynamics["tx_mat"]))
     ends = np.isin(states, list(icu_sepsis.utils.constants.STATES_TERMINAL))

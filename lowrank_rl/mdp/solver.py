@@ -8,6 +8,7 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
+from lowrank_rl.estimation import Diagnostics, diagnostics
 from lowrank_rl.estimation.fixed_point import FixedPoint, policy_iteration
 from lowrank_rl.mdp.base import MDP
 
@@ -57,7 +58,19 @@ def policy_values(mdp: MDP, policy: Any) -> Floats:
         policy: An action index per state, (S,), or action probabilities, (S, A).
     """
     _check_model(mdp)
-    return mdp._evaluate(_checked_policy(mdp, policy), FixedPoint(mdp.gamma), np.zeros(mdp.n_states))
+    return mdp._evaluate(
+        _checked_policy(mdp, policy), FixedPoint(mdp.gamma), np.zeros(mdp.n_states)
+    )
+
+
+def policy_diagnostics(mdp: MDP, policy: Any, rank: int | None = None) -> Diagnostics:
+    """Return the rank, leverage, coherence, spikiness, condition number and ζ_d of Q^π."""
+    values = policy_values(mdp, policy)
+    if mdp.action_mask is not None:
+        raise ValueError(
+            "Q has no entry for a forbidden action, so no SVD; pass a model with no mask."
+        )
+    return diagnostics(mdp.q_values(values), rank)
 
 
 def score(mdp: MDP, policy: Any) -> Score:

@@ -55,7 +55,9 @@ def _read_table(env: Env, layers: list[Any]) -> Outcomes:
         for state_index in range(shape[0]):
             state, pair = int(states.start) + state_index, state_index * shape[1] + action_index
             try:
-                listed += [(pair, p, s - states.start, r, end) for p, s, r, end in table[state][action]]
+                listed += [
+                    (pair, p, s - states.start, r, end) for p, s, r, end in table[state][action]
+                ]
             except (LookupError, TypeError, ValueError):
                 raise ValueError(
                     f"P[{state}][{action}] is missing or malformed; make it a list of "

@@ -17,7 +17,7 @@ _ANCHOR_COLUMNS = 0.15
 _ANCHOR_ROWS = 0.1
 _SUSPECTS = 0.08  # on the tenth of the actions that fit worst, which may hide a rare factor
 _SUSPECTS_PER_MENU = 4
-_GREEDY = 0.4  # of the rest; the others go to Thompson's draws
+_GREEDY = 0.25  # of the rest; the others go to Thompson's draws
 _DRAWS = 8
 
 
@@ -46,7 +46,9 @@ class Allocation:
         """LME's first phase."""
         n_states, none = task.n_states, np.zeros(0, np.intp)
         menus = task.first_policy()[:, None]
-        return cls(np.full(n_states, 1 / n_states), np.zeros(n_states), menus, np.ones(1), none, none)
+        return cls(
+            np.full(n_states, 1 / n_states), np.zeros(n_states), menus, np.ones(1), none, none
+        )
 
     @classmethod
     def after(cls, task: Task, plan: Plan) -> Self:
@@ -64,9 +66,13 @@ class Allocation:
         if evaluator.tables.fill < 1:  # what the model cannot predict must be tried
             contested *= 1 - evaluator.shares.mean()
 
-        coverage = np.full(n_states, (1 - on_rows - on_columns - on_suspects - contested) / n_states)
+        coverage = np.full(
+            n_states, (1 - on_rows - on_columns - on_suspects - contested) / n_states
+        )
         coverage[row_anchors] += on_rows / max(len(row_anchors), 1)
-        menus = np.column_stack([plan.policy, *rivals, suspects, np.tile(column_anchors, (n_states, 1))])
+        menus = np.column_stack(
+            [plan.policy, *rivals, suspects, np.tile(column_anchors, (n_states, 1))]
+        )
         if task.mask is not None:
             menus = np.where(np.take_along_axis(task.mask, menus, 1), menus, plan.policy[:, None])
         portions = np.concatenate(
@@ -84,7 +90,9 @@ class Allocation:
         needs = costs ** (2 / 3 * parts.state_weights)
         importance = np.mean(needs / needs.sum(axis=1, keepdims=True), axis=0) * portions.sum()
         portions /= portions.sum()
-        return cls(coverage, importance, menus.astype(np.int32), portions, row_anchors, column_anchors)
+        return cls(
+            coverage, importance, menus.astype(np.int32), portions, row_anchors, column_anchors
+        )
 
     def draw(self, count: int, cursor: Cursor, rng: np.random.Generator) -> tuple[Ints, Ints]:
         """Return `count` pairs, in proportion as exactly as whole numbers allow."""
@@ -105,7 +113,7 @@ def _thompson(task: Task, plan: Plan) -> tuple[list[Ints], Floats]:
     """The best actions under draws from the posterior, and each state's mean regret in them."""
     evaluator, fitted, rng = plan.evaluator, plan.fitted, task.rng
     pattern = evaluator.tables.pattern
-    slopes, factors = fitted.left[:-1], evaluator.right[:-1]
+    slopes = fitted.left[:-1]
     covariances = np.moveaxis(fitted.rows.slopes.covariances[0], -1, 0)
     jitter = 1e-9 * np.trace(covariances, axis1=1, axis2=2)[:, None, None] * np.eye(len(slopes))
     roots = np.moveaxis(np.linalg.cholesky(covariances + jitter), 0, -1)

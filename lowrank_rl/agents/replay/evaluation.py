@@ -6,7 +6,6 @@ grows, so on a problem with no structure this becomes the tabular estimate.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -20,10 +19,13 @@ from lowrank_rl.estimation.pattern import Pattern
 from lowrank_rl.estimation.shrinkage import Prior, multiply
 
 _NOISE_FLOOR = 1e-3
-_PRIOR_STEPS = 4
+_PRIOR_STEPS = 6
 _STATE_DEGREES = 2.0  # how many samples' worth of trust a state's noise gives to the crowd's
 _PAIR_DEGREES = 10.0  # and a pair's noise to its state's
-_LEAST_SHARE = 3e-4
+_LEAST_SHARE = 1e-4
+_SELECTION = 1.3  # pairs are repeated because they looked good, which inflates their errors
+_LONE_REPEATS = 4
+_LONE_ERRORS = 5.0
 _MAX_SHARE = 1 - 1e-6
 
 
@@ -76,13 +78,13 @@ class Evaluator:
         values: Floats,
         shares: Floats,
         parts: Parts,
-    ) -> Self:
+    ) -> "Evaluator":
         """Learn the noise, the residual shares and the prior that suit `values`."""
         pattern, columns = tables.pattern, structure.columns
         right = np.vstack([columns.means, np.ones(pattern.shape[1])])
         targets = tables.targets(values, gamma)
 
-        def weighted(shares: Floats, trust: Floats) -> tuple[Self, Fitted]:
+        def weighted(shares: Floats, trust: Floats) -> tuple["Evaluator", Fitted]:
             weights = tables.weights(shares)
             design = Design.of(pattern.matrix(weights), columns)
             new = cls(tables, structure, gamma, parts, shares, weights, trust, design, right, None)
@@ -95,7 +97,7 @@ class Evaluator:
         start = fitted.rows.slopes.prior, fitted.rows.variances
         return replace(evaluator, start=start)
 
-    def retuned(self, values: Floats) -> Self:
+    def retuned(self, values: Floats) -> "Evaluator":
         """The evaluator that suits other values."""
         return self.fit(self.tables, self.structure, self.gamma, values, self.shares, self.parts)
 
@@ -157,9 +159,11 @@ class Evaluator:
         unit = pattern.spread(variances)
         scatter, squares = scatter / unit, fitted.residuals**2 / unit
         degrees, scattered = pattern.row_sums(counts - 1), pattern.row_sums(scatter)
-        typical = np.average(scattered / np.maximum(degrees, 1), weights=np.minimum(degrees, 10) + 1e-9)
+        average = np.average(
+            scattered / np.maximum(degrees, 1), weights=np.minimum(degrees, 10) + 1e-9
+        )
         # With no repeats to go by, trust the samples as far as they cover the table.
-        typical = min(typical, 1.0) if degrees.any() else 1 - self.tables.fill
+        typical = min(float(average), 1.0) if degrees.any() else 1 - self.tables.fill
         noise = (scattered + _STATE_DEGREES * typical) / (degrees + _STATE_DEGREES)
         own = (scatter + _PAIR_DEGREES * pattern.spread(noise)) / (counts - 1 + _PAIR_DEGREES)
         own /= counts
@@ -170,7 +174,9 @@ class Evaluator:
         spread = (1 + (counts[chosen] - 1) * repeated.spread(self.shares)) / counts[chosen]
         kept = np.maximum(1 - predictive / spread, 0.01)
         information = (kept / (own[chosen] + repeated.spread(self.shares) + 1e-6)) ** 2
-        evidence = repeated.row_sums(information * (squares[chosen] / kept - own[chosen]))
+        evidence = repeated.row_sums(
+            information * (squares[chosen] / kept - _SELECTION * own[chosen])
+        )
         information = repeated.row_sums(information)
 
         capped = np.minimum(1, 10 * np.median(information) / (information + 1e-9))
@@ -179,7 +185,13 @@ class Evaluator:
         residual = (evidence + 2 / overall) / (information + 2 / overall**2)
         residual = np.maximum(residual, 0.1 * overall)
         shares = np.minimum(residual / (residual + noise), _MAX_SHARE)
-        return shares, np.asarray(1 / (1 + own / pattern.spread(residual)))
+        trust = 1 / (1 + own / pattern.spread(residual))
+
+        # A lone pair may stand out, by its state's noise and by its own, where the rest fit well.
+        error = np.maximum(own, scatter / np.maximum(counts * (counts - 1), 1))
+        lone = np.flatnonzero((counts >= _LONE_REPEATS) & (squares > _LONE_ERRORS**2 * error))
+        trust[lone] = np.maximum(trust[lone], 1 - error[lone] / squares[lone])
+        return shares, trust
 
     def _predictive_variance(self, fitted: Fitted, pairs: Pattern) -> Floats:
         """The variance of the regression's value at each of `pairs`."""
@@ -188,4 +200,6 @@ class Evaluator:
         constant = fitted.rows.variances[0] / self.design.totals + np.sum(pull * centroids, 0)
         doubled = 2 - np.eye(len(factors))[..., None]
         left = np.vstack([completion.pack(covariances * doubled), -2 * pull, constant])
-        return pairs.products(left, np.vstack([completion.pack(factors[:, None] * factors), self.right]))
+        return pairs.products(
+            left, np.vstack([completion.pack(factors[:, None] * factors), self.right])
+        )

@@ -23,7 +23,7 @@ def candidate_actions(slopes: Floats, factors: Floats, rng: np.random.Generator)
     for block in row_blocks(len(probes), n_actions):
         scores = probes[block] @ narrow
         closest = np.maximum(closest, (scores - scores.max(axis=1, keepdims=True)).max(axis=0))
-    return np.sort(np.lexsort([rng.random(n_actions), -closest])[:_CANDIDATES])
+    return np.sort(np.lexsort(np.array([rng.random(n_actions), -closest]))[:_CANDIDATES])
 
 
 class Contest:

@@ -82,7 +82,6 @@ class ReplayLearner:
         task, known, parts = self._task, self._known, self._parts
         tables = Tables.of(self._store, task)
         units = np.array([tables.shift / (1 - task.gamma), tables.scale])
-        values = known.values * (known.units[1] / units[1]) + (known.units[0] - units[0]) / units[1]
         structure, incumbent = known.structure, known.belief.policy if known.samples else None
 
         def improved(structure: Structure, values: Floats) -> Plan:
@@ -90,7 +89,9 @@ class ReplayLearner:
             return plan(task, evaluator, values, incumbent)
 
         if known.samples == 0:
-            values = improved(structure, np.zeros(task.n_states)).values
+            values = improved(structure, known.values).values
+        else:
+            values = _converted(known.values, known.units, units)
         structure = refit(tables, structure, values, known.shares, task.rng, parts)
         found = improved(structure, values)
         allocation = Allocation.uniform(task) if uniform else Allocation.after(task, found)
@@ -100,8 +101,14 @@ class ReplayLearner:
         notes = [] if low_rank else ["no low-rank structure found; pairs rest on their own samples"]
         notes += [] if found.settled else ["the values had not settled at the iteration limit"]
         shares = found.evaluator.shares
-        new = _Knowledge(len(self._store), structure, found.values, units, shares, allocation, belief, low_rank)
+        new = _Knowledge(
+            len(self._store), structure, found.values, units, shares, allocation, belief, low_rank
+        )
         return new, "; ".join(notes)
+
+    def residual_share(self) -> float:
+        """The mean share of a state's variance that is neither low rank nor noise."""
+        return float(self._known.shares.mean())
 
     def belief(self) -> Belief:
         """The answer of the last refit."""
@@ -147,6 +154,12 @@ def _next_stop(now: int, end: int, first: int) -> int:
     while (earlier := int(stop / _GROWTH)) >= max(first, 1.2 * now):
         stop = earlier
     return stop
+
+
+def _converted(values: Floats, old: Floats, new: Floats) -> Floats:
+    """Values in new (shift, scale) units. Single precision drops what depends on the env's."""
+    offset, factor = (np.array([old[0] - new[0], old[1]]) / new[1]).astype(np.float32)
+    return np.asarray(offset + factor * values)
 
 
 def _is_low_rank(found: Plan) -> bool:

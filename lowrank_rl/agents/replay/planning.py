@@ -50,7 +50,9 @@ class Plan:
 def plan(task: Task, evaluator: Evaluator, values: Floats, incumbent: Ints | None) -> Plan:
     """Iterate from `values`, which `evaluator` was tuned to, to the fixed point of V = max Q(V)."""
     gamma, tables = task.gamma, evaluator.tables
-    bounds = np.array([min(tables.rewards.min(), 0), max(tables.rewards.max(), 0)], float) / (1 - gamma)
+    bounds = np.array([min(tables.rewards.min(), 0), max(tables.rewards.max(), 0)], float) / (
+        1 - gamma
+    )
     counts = np.maximum(tables.pattern.row_sums(tables.counts), 1)
     fitted = evaluator(values)
     candidates = np.arange(task.n_actions)

@@ -10,6 +10,9 @@ from lowrank_rl.agents.learner import Task
 from lowrank_rl.estimation.pattern import Pattern
 
 
+_TINY = 1e-300  # the scale while every reward is 0
+
+
 class TransitionStore:
     """Transitions ordered by pair, 20 bytes each. The end of an episode is the next state S."""
 
@@ -36,8 +39,12 @@ class TransitionStore:
         if len(self._parts) > 1 or (pairs[1:] < pairs[:-1]).any():
             order = np.argsort(pairs, kind="stable")  # it merges the sorted runs in linear time
             pairs = pairs[order]
-            self._parts = [(pairs, np.concatenate(columns[1])[order], np.concatenate(columns[2])[order])]
-        return dict(zip(("pairs", "rewards", "next_states"), (self._parts or [empty])[0], strict=True))
+            self._parts = [
+                (pairs, np.concatenate(columns[1])[order], np.concatenate(columns[2])[order])
+            ]
+        return dict(
+            zip(("pairs", "rewards", "next_states"), (self._parts or [empty])[0], strict=True)
+        )
 
     def restore(self, arrays: Arrays) -> None:
         """Undo `arrays`."""
@@ -87,12 +94,16 @@ class Tables:
         episodic = bool(next_states.max() == shape[0])
         low, high = float(rewards.min()), float(rewards.max())
         shift = 0.0 if episodic else low / 2 + high / 2
-        scale = max(high - shift, shift - low) or 1.0
+        scale = max(high - shift, shift - low) or abs(high) or _TINY
         # Single precision erases the rounding that a change of reward units leaves behind.
         standard = ((rewards - shift) / scale).astype(np.float32)
         means = np.add.reduceat(standard, edges[:-1], dtype=float) / counts
-        fill = len(counts) / (shape[0] * shape[1] if task.mask is None else np.count_nonzero(task.mask))
-        return cls(pattern, counts.astype(np.float32), averaging, standard, means, shift, scale, fill)
+        fill = len(counts) / (
+            shape[0] * shape[1] if task.mask is None else np.count_nonzero(task.mask)
+        )
+        return cls(
+            pattern, counts.astype(np.float32), averaging, standard, means, shift, scale, fill
+        )
 
     def weights(self, shares: Floats) -> Floats:
         """The precision of each pair's mean, where one sample in its state has precision 1.

@@ -51,7 +51,9 @@ class Structure:
     def blank(cls, shape: tuple[int, int], rng: np.random.Generator, parts: Parts) -> Self:
         """No factors yet."""
         signatures = rng.normal(size=(_SIGNATURES * parts.signatures, shape[0] + 1))
-        return cls(Columns.none(shape[1]), signatures, np.ones((1, shape[0])), *np.ones((2, shape[1])))
+        return cls(
+            Columns.none(shape[1]), signatures, np.ones((1, shape[0])), *np.ones((2, shape[1]))
+        )
 
 
 def refit(
@@ -73,14 +75,16 @@ def refit(
     if not outputs.weighted:
         return structure
     fit = _Fit(tables, weights, outputs, structure.columns, parts)
-    fit.sweep()
+    fit.improve()
     noise = structure.column_noise
     for _ in range(_PASSES):
         errors = growth.residuals(pattern, weights, outputs, fit.design, fit.rows, fit.columns)
         if parts.column_noise:
             # A much repeated pair pulls the fit onto itself, so its residual says little.
             few = (tables.counts <= _FEW_REPEATS).astype(np.float32)
-            squares = few * sum(error**2 for error in errors) * structure.column_noise[pattern.columns]
+            squares = (
+                few * sum(error**2 for error in errors) * structure.column_noise[pattern.columns]
+            )
             noise = growth.column_noise(pattern, squares, few)
         search = growth.Search(pattern, errors, fit.row_covariates, fit.column_covariates, rng)
         rank, misfit = len(fit.columns.means), search.column_misfit()
@@ -88,8 +92,7 @@ def refit(
         del errors, search
         if len(new):
             fit.restart(fit.columns.extended(new))
-            for _ in range(_SWEEPS):
-                fit.sweep()
+            fit.improve()
         fit.prune()
         if len(fit.columns.means) <= rank:
             break
@@ -135,10 +138,12 @@ class _Fit:
         if self._parts.similar_states and levels.shape[1] >= _ITEMS_PER_COVARIATE * len(levels):
             self.row_covariates = _whitened(levels, self._pattern.lengths > 0)
 
-    def sweep(self) -> None:
-        """Refit the columns, then the rows."""
-        if not len(self.columns.means):
-            return
+    def improve(self) -> None:
+        """Refit the columns, then the rows, a few times over."""
+        for _ in range(_SWEEPS if len(self.columns.means) else 0):
+            self._sweep()
+
+    def _sweep(self) -> None:
         columns = completion.fit_columns(
             self._weights,
             self._outputs,
@@ -209,7 +214,9 @@ def _next_signatures(tables: Tables, weights: Floats, columns: Columns, old: Flo
     outputs = Outputs.of(pattern, weights, (tables.averaging @ signature for signature in old))
     design = Design.of(pattern.matrix(weights), columns)
     constant = np.ones((1, pattern.shape[0]))
-    rows = completion.fit_rows(pattern, outputs, design, columns, constant, None, 2, _NOISE_FLOOR, False)
+    rows = completion.fit_rows(
+        pattern, outputs, design, columns, constant, None, 2, _NOISE_FLOOR, False
+    )
     factors = np.vstack([columns.means, np.ones(pattern.shape[1])])
     arrivals = tables.averaging.T @ weights
     new = np.empty_like(old)

@@ -1,0 +1,1 @@
+"""Run agents on envs over seeds and budgets, and report the results."""

@@ -1,0 +1,148 @@
+"""What to run, as plain data that can be hashed, saved and sent to a worker."""
+
+import hashlib
+import inspect
+from dataclasses import dataclass, field
+from numbers import Real
+from pathlib import Path
+from typing import Any, Self
+
+import gymnasium as gym
+
+from lowrank_rl import _checks
+from lowrank_rl._files import PathLike
+from lowrank_rl._types import Env
+from lowrank_rl.agents import options
+from lowrank_rl.agents.base import Agent
+from lowrank_rl.agents.lora import LoRaPI, LoRaVI
+from lowrank_rl.agents.q_learning import LowRankQLearning, QLearning
+from lowrank_rl.agents.tabular import TabularPlanner
+from lowrank_rl.envs.discretize import Discretize
+from lowrank_rl.experiments import toml_files
+from lowrank_rl.mdp.finite import FiniteMDP
+
+AGENTS: dict[str, Any] = {
+    kind.__name__: kind for kind in (LoRaPI, LoRaVI, TabularPlanner, QLearning, LowRankQLearning)
+}
+_ENV_KEYS = {
+    "id": str,
+    "model": str,
+    "gamma": Real,
+    "budget": Real,
+    "seed_argument": str,
+    "arguments": dict,
+    "discretize": dict,
+}
+
+
+@dataclass(frozen=True)
+class EnvSpec:
+    """A problem; the fields after `name` are the keys of its TOML file (docs/reference.md)."""
+
+    name: str
+    id: str | None = None
+    model: str | None = None
+    gamma: float | None = None
+    budget: int | None = None
+    seed_argument: str | None = None
+    arguments: dict[str, Any] = field(default_factory=dict)
+    discretize: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.id is None) == (self.model is None):
+            raise ValueError(f"{self.name} needs either an id or a model; give exactly one.")
+        if self.gamma is not None:
+            _checks.discount(self.gamma)
+        if self.budget is not None:
+            object.__setattr__(self, "budget", _checks.whole("budget", self.budget))
+
+    @classmethod
+    def parse(cls, source: PathLike) -> Self:
+        """From a Gymnasium id, an `.npz` model or a TOML file."""
+        path = Path(source)
+        if path.suffix.lower() == ".npz":
+            return cls(path.stem, model=str(path.resolve()))
+        if path.suffix.lower() != ".toml":
+            return cls(str(source), id=str(source))
+        table = toml_files.read(path, _ENV_KEYS)
+        if "model" in table:
+            table["model"] = str((path.parent / table["model"]).resolve())
+        return cls(path.stem, **table)
+
+    def identity(self) -> dict[str, Any]:
+        """All that decides a result; a model file counts by its contents."""
+        facts = {key: value for key, value in vars(self).items() if key not in ("name", "budget")}
+        if self.model is not None:
+            with open(self.model, "rb") as file:
+                facts["model"] = hashlib.file_digest(file, "sha256").hexdigest()
+        return facts
+
+    def make(self, seed: int) -> Env:
+        """Build the env, on a grid if it is continuous."""
+        arguments: dict[str, Any] = self.arguments | (
+            {self.seed_argument: seed} if self.seed_argument else {}
+        )
+        if self.model is not None:
+            arguments["mdp"] = FiniteMDP.load(self.model, gamma=self.gamma)
+        try:
+            env = gym.make(self.id or "FiniteMDP-v0", **arguments)
+        except TypeError as error:
+            self._name_wrong_argument(arguments)
+            raise TypeError(str(error).partition(" was raised from the environment")[0]) from None
+        if self.discretize is None and not isinstance(env.observation_space, gym.spaces.Box):
+            return env
+        grid: Env = _checks.call(Discretize, self.discretize or {}, "[discretize]", env)
+        return grid
+
+    def _name_wrong_argument(self, arguments: dict[str, Any]) -> None:
+        spec = gym.registry.get(str(self.id).rpartition(":")[2])
+        creator: Any = spec and spec.entry_point
+        if isinstance(creator, str):
+            creator = gym.envs.registration.load_env_creator(creator)
+        parameters = inspect.signature(creator).parameters if callable(creator) else {}
+        if parameters and all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
+            for name in arguments:
+                _checks.one_of(f"argument of {self.id}:", name, [*parameters, "max_episode_steps"])
+
+
+@dataclass(frozen=True)
+class AgentSpec:
+    """An agent's class, by name, and its arguments."""
+
+    name: str
+    agent: str
+    arguments: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        kind = AGENTS[_checks.one_of("agent", self.agent, AGENTS)]
+        own = [
+            p
+            for p in inspect.signature(kind).parameters
+            if p not in ("env", "gamma", "seed", "n_jobs")
+        ]
+        for key in self.arguments:
+            if not own:
+                raise ValueError(
+                    f"{self.agent} takes no arguments, but {self.name} gives {key!r}; remove it."
+                )
+            _checks.one_of(f"argument of {self.agent}:", key, own)
+
+    @classmethod
+    def parse(cls, source: PathLike) -> Self:
+        """From a class name or a TOML file."""
+        path = Path(source)
+        if path.suffix.lower() != ".toml":
+            return cls(str(source), str(source))
+        table = toml_files.read(path, {"agent": str, "arguments": dict})
+        spec: Self = _checks.call(cls, table, str(path), path.stem)
+        return spec
+
+    def identity(self) -> dict[str, Any]:
+        """All that decides a result."""
+        return {"agent": self.agent, "arguments": self.arguments}
+
+    def make(self, env: Env, gamma: float | None, seed: int, n_jobs: int | None = None) -> Agent:
+        """Build the agent."""
+        arguments = options.decode(self.arguments)
+        agent: Agent = AGENTS[self.agent](env, gamma=gamma, seed=seed, n_jobs=n_jobs, **arguments)
+        return agent

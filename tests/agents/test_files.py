@@ -1,0 +1,87 @@
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import AGENTS, ROOT, same_agent, small_env
+
+import lowrank_rl as lr
+
+VERSION_1 = ROOT / "tests" / "data" / "v1"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    lr.LoRaPI(small_env(), seed=0).learn(2000).save(tmp_path / "agent.npz")
+    return tmp_path / "agent.npz"
+
+
+def rewrite(path, drop=None, **changes):
+    arrays = dict(np.load(path, allow_pickle=False))
+    header = json.loads(arrays["header"].tobytes()) | changes
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    np.savez(path, **{name: array for name, array in arrays.items() if name != drop})
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:5000]), "truncated"),
+        (lambda path: path.write_text("hello"), "not an .npz"),
+        (lambda path: np.savez(path, x=[1]), "not saved by lowrank-rl"),
+        (lambda path: np.savez(path, header=np.array([{}], object)), "pickled"),
+        (lambda path: rewrite(path, version=2), "upgrade lowrank-rl"),
+        (lambda path: rewrite(path, kind="controller"), "holds a saved controller"),
+        (lambda path: rewrite(path, agent="QLearning"), "QLearning.load"),
+        (lambda path: rewrite(path, drop="learner.transitions.rewards"), "damaged"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(saved, damage, message):
+    damage(saved)
+    with pytest.raises(ValueError, match=message):
+        lr.LoRaPI.load(saved)
+
+
+def test_learning_on_needs_an_env_with_the_same_spaces(saved):
+    with pytest.raises(ValueError, match=r"Discrete\(30\).*Discrete\(31\)"):
+        lr.LoRaPI.load(saved, small_env(n_actions=31))
+    with pytest.raises(ValueError, match="without an env"):
+        lr.LoRaPI.load(saved).learn(10)
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    def disk_full(file, **arrays):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    agent = lr.LoRaPI.load(saved)
+    monkeypatch.setattr(np, "savez", disk_full)
+    with pytest.raises(OSError, match="disk full"):
+        agent.save(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+    assert same_agent(lr.LoRaPI.load(saved), agent)
+
+
+def test_a_users_subclass_saves_and_loads(tmp_path):
+    class Mine(lr.LoRaPI):
+        pass
+
+    Mine(small_env(), seed=0).learn(100).save(tmp_path / "mine")
+    assert type(Mine.load(tmp_path / "mine")) is Mine
+    assert type(lr.Agent.load(tmp_path / "mine")) is lr.LoRaPI
+
+
+@pytest.mark.parametrize("name", AGENTS)
+def test_version_1_agents_open_and_go_on(name):
+    expected = json.loads((VERSION_1 / "expected.json").read_text())[name]
+    agent = lr.Agent.load(VERSION_1 / f"{name}.npz", small_env(n_states=12, n_actions=12))
+    assert (agent.policy.tolist(), agent.num_timesteps) == (expected["policy"], expected["samples"])
+    assert agent.q[3, 4] == pytest.approx(expected["q"])
+    assert agent.learn(20_000).num_timesteps > expected["samples"] + 15_000
+
+
+def test_a_version_1_controller_opens():
+    expected = json.loads((VERSION_1 / "expected.json").read_text())["controller"]
+    action, _ = lr.Controller.load(VERSION_1 / "controller.npz").predict([0.8, 0.6, 1.0])
+    assert action in gym.make("Pendulum-v1").action_space
+    assert action.tolist() == expected

@@ -1,0 +1,133 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import Spy, array_env, gap, random_arrays, small_env
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+import lowrank_rl as lr
+from lowrank_rl.agents.coverage import Cursor
+from lowrank_rl.agents.learner import Task
+from lowrank_rl.agents.replay import greedy, planning
+from lowrank_rl.estimation.pattern import Pattern
+
+
+def test_the_default_env_is_learned_from_one_sample_per_pair():
+    env = gym.make("LowRankMDP-v0")
+    agent = lr.LoRaPI(env, seed=0).learn(1e6)
+    assert (agent.rank, agent.history[-1].low_rank, agent.num_timesteps) == (4, True, 10**6)
+    assert gap(env, agent) < 0.06
+    assert gap(env, lr.TabularPlanner(env, seed=0).learn(1e6)) > 0.8
+
+
+@pytest.mark.parametrize("name", ["FrozenLake8x8-v1", "Taxi-v4", "CliffWalkingSlippery-v1"])
+def test_toy_text_is_solved_and_reported_as_not_low_rank(name):
+    if name not in gym.registry:
+        pytest.skip(f"this Gymnasium has no {name}")
+    env = gym.make(name)
+    agent = lr.LoRaPI(env, gamma=0.95, seed=0).learn(3e5)
+    assert gap(env, agent) <= 0.02
+    assert agent.history[-1].low_rank is False
+    assert "no low-rank structure" in agent.history[-1].note
+
+
+def test_it_does_no_harm_at_full_rank():
+    env = gym.make("lowrank/RandomMDP-v0")
+    ours, tabular = (make(env, seed=0).learn(1e5) for make in (lr.LoRaPI, lr.TabularPlanner))
+    assert gap(env, ours) < gap(env, tabular)
+    assert ours.history[-1].low_rank is False
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_needles_that_low_rank_misses_are_found_as_counts_rise(noise):
+    rewards = np.outer(np.linspace(0.5, 1, 40), np.linspace(0, 1, 30))
+    rewards[[3, 17], [5, 11]] = 1.5
+    env = array_env(np.full((40, 30, 40), 1 / 40), rewards, noise=noise)
+    assert lr.LoRaPI(env, seed=0).learn(2e5).policy[[3, 17]].tolist() == [5, 11]
+
+
+def test_learning_in_pieces_is_about_as_good():
+    env = small_env(n_states=200, n_actions=200)
+    whole, pieces = [], []
+    for seed in range(3):
+        whole.append(gap(env, lr.LoRaPI(env, seed=seed).learn(6e4)))
+        agent = lr.LoRaPI(env, seed=seed)
+        pieces.append([gap(env, agent.learn(3e3)) for _ in range(20)][-1])
+    assert np.mean(pieces) < 1.5 * np.mean(whole)
+
+
+def test_a_tiny_call_keeps_its_samples_and_skips_the_refit():
+    agent = lr.LoRaPI(small_env(), seed=0).learn(1e4)
+    before = agent.q
+    assert agent.learn(5).q is before
+    assert (agent.num_timesteps, "kept" in agent.history[-1].note) == (10_005, True)
+    assert agent.learn(200).q is not before
+
+
+@given(
+    st.integers(1, 30), st.integers(1, 30), st.lists(st.integers(1, 700), min_size=1, max_size=3)
+)
+def test_any_size_and_any_budget_is_spent_exactly(n_states, n_actions, budgets):
+    spy = Spy(small_env(n_states=n_states, n_actions=n_actions, rank=1))
+    agent = lr.LoRaPI(spy.env(), seed=0)
+    for budget in budgets:
+        agent.learn(budget)
+    assert len(spy.states) == sum(budgets)
+    assert np.isfinite(np.asarray(agent.q)).all()
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e9, 0), (1, 100), (0.37, -5)])
+def test_reward_units_change_nothing(scale, shift):
+    inner = small_env().unwrapped
+
+    def trained(scale, shift):
+        def simulate(states, actions, rng):
+            rewards, next_states, _ = inner.sample_transitions(states, actions, rng)
+            return scale * rewards + shift, next_states
+
+        return lr.LoRaPI(lr.SimulatorEnv(simulate, 40, 30, batched=True), gamma=0.5, seed=0).learn(
+            5000
+        )
+
+    plain, changed = trained(1, 0), trained(scale, shift)
+    assert (plain.policy == changed.policy).all()
+    np.testing.assert_allclose(
+        (np.asarray(changed.q) - 2 * shift) / scale, np.asarray(plain.q), atol=1e-4
+    )
+
+
+def test_a_budget_past_the_store_is_refused_at_once():
+    with pytest.raises(ValueError, match="past the limit of 200,000,000"):
+        lr.LoRaPI(small_env()).learn(1e9)
+
+
+def test_an_unsettled_plan_is_reported(monkeypatch):
+    monkeypatch.setattr(planning, "_MAX_STEPS", 1)
+    assert "not settled" in lr.LoRaPI(small_env(), seed=0).learn(500).history[-1].note
+
+
+def test_the_cursor_covers_every_pair_before_it_repeats_one():
+    cursor = Cursor(Task(9, 12, 0.9, None, None), seed=0)
+    pairs = np.hstack([cursor.advance(np.full(9, count)) for count in (5, 0, 7)])
+    assert len(set(zip(*pairs, strict=True))) == 9 * 12
+
+
+def test_the_candidates_hold_the_best_action_among_very_many():
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(3, 2000)), rng.normal(size=(3, 5000))
+    candidates = greedy.candidate_actions(left, right, rng)
+    dull = np.linalg.norm(right, axis=0).argmin()
+    assert dull not in candidates
+    seen = sparse.csr_array(([1], ([7], [dull])), (2000, 5000))
+    contest = greedy.Contest(Pattern(seen.shape, seen.indptr, seen.indices), candidates, None)
+    expected = (left.T @ right).argmax(axis=1)
+    expected[7] = dull
+    assert (contest(left, right, np.array([100.0]))[0] == expected).all()
+
+
+def test_with_no_noise_and_every_pair_seen_q_is_exact():
+    _, rewards = random_arrays(0, 12, 5)
+    env = array_env(np.eye(12)[np.random.default_rng(0).integers(12, size=(12, 5))], rewards)
+    mdp, agent = env.unwrapped.mdp, lr.LoRaPI(env, seed=0).learn(5000)
+    np.testing.assert_allclose(np.asarray(agent.q), mdp.q_values(lr.solve(mdp).values), atol=0.02)

@@ -1,0 +1,84 @@
+"""Small problems that several test files share."""
+
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+import lowrank_rl as lr
+
+ROOT = Path(__file__).parent.parent
+
+
+def small_env(**arguments):
+    defaults = {"n_states": 40, "n_actions": 30, "rank": 3, "gamma": 0.5}
+    return gym.make("LowRankMDP-v0", **defaults | arguments)
+
+
+def gap(env, agent):
+    mdp = getattr(env.unwrapped, "mdp", None) or lr.FiniteMDP.from_env(env, gamma=agent.gamma)
+    return lr.score(mdp, agent.policy).gap
+
+
+def random_arrays(seed=0, n_states=6, n_actions=4):
+    """P, (S, A, S), and R, (S, A)."""
+    rng = np.random.default_rng(seed)
+    shape = n_states, n_actions
+    return rng.dirichlet(np.full(n_states, 0.5), shape), rng.normal(size=shape)
+
+
+def array_env(P, R, gamma=0.9, noise=0.0):
+    mdp = lr.FiniteMDP.from_arrays(P, R, gamma=gamma, layout="state-first")
+    return gym.make("FiniteMDP-v0", mdp=mdp, reward_noise=noise)
+
+
+def low_rank_matrix(seed=0, shape=(60, 50), rank=3):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
+
+
+class NoisyMatrix:
+    """An oracle that counts its samples."""
+
+    def __init__(self, matrix, noise=0.0):
+        self.matrix, self.noise, self.calls = matrix, noise, 0
+        self.rng = np.random.default_rng(1)
+
+    def __call__(self, rows, columns):
+        self.calls += len(rows)
+        return self.matrix[rows, columns] + self.noise * self.rng.normal(size=len(rows))
+
+
+class Spy:
+    """A batched simulator that records the pairs it was asked for."""
+
+    def __init__(self, env):
+        self.inner, self.states, self.actions = env.unwrapped, [], []
+
+    def __call__(self, states, actions, rng):
+        self.states += states.tolist()
+        self.actions += actions.tolist()
+        return self.inner.sample_transitions(states, actions, rng)
+
+    def env(self, **arguments):
+        inner = self.inner
+        sizes = inner.n_states, inner.n_actions
+        return lr.SimulatorEnv(self, *sizes, batched=True, gamma=inner.gamma, **arguments)
+
+
+AGENTS = {
+    "replay": lr.LoRaPI,
+    "rollout": lambda env, **k: lr.LoRaPI(env, evaluation="rollout", epochs=3, horizon=2, **k),
+    "lora-vi": lambda env, **k: lr.LoRaVI(env, epochs=4, **k),
+    "tabular": lr.TabularPlanner,
+    "q-learning": lr.QLearning,
+    "low-rank-q": lr.LowRankQLearning,
+}
+
+
+def same_agent(first, second):
+    return (
+        first.num_timesteps == second.num_timesteps
+        and np.array_equal(first.policy, second.policy)
+        and np.array_equal(np.asarray(first.q), np.asarray(second.q))
+    )

@@ -1,0 +1,118 @@
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import random_arrays, same_agent
+
+import lowrank_rl as lr
+from lowrank_rl.cli import main
+
+pytestmark = pytest.mark.usefixtures("in_tmp")
+
+DOOMED = """
+import os, signal
+import gymnasium as gym
+import lowrank_rl as lr
+
+paid = 0
+
+def simulate(states, actions, rng):
+    global paid
+    paid += len(states)
+    if paid > 3000 and "DOOM" in os.environ:
+        os.kill(os.getpid(), int(os.environ["DOOM"]))
+    return rng.normal(states * actions / 400), rng.integers(20, size=len(states))
+
+options = {"batched": True, "max_episode_steps": 2}
+gym.register("Doomed-v0", lambda: lr.SimulatorEnv(simulate, 20, 20, **options))
+"""
+
+
+@pytest.mark.parametrize(("doom", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_a_killed_run_resumes(in_tmp, monkeypatch, doom, code):
+    def train(out):
+        command = ["train", "doomed:Doomed-v0", "--budget", "1e4", "--out", out]
+        return subprocess.run(
+            [sys.executable, "-m", "lowrank_rl", *command], capture_output=True, text=True
+        )
+
+    (in_tmp / "doomed.py").write_text(DOOMED)
+    monkeypatch.setenv("DOOM", str(int(doom)))
+    assert train("a.npz").returncode == code
+    assert 2000 < lr.Agent.load("a.npz").num_timesteps <= 3000
+    monkeypatch.delenv("DOOM")
+    assert "Resuming" in train("a.npz").stdout
+    assert lr.Agent.load("a.npz").num_timesteps == 10_000
+    if doom == signal.SIGKILL:
+        assert train("straight.npz").stderr == ""
+        assert same_agent(lr.Agent.load("a.npz"), lr.Agent.load("straight.npz"))
+
+
+@pytest.mark.parametrize("budget", ["2e3", "2_000", "2,000"])
+def test_train_then_evaluate_a_model_file(capsys, budget):
+    P, R = random_arrays()
+    np.savez("m.npz", P=P, R=R, gamma=0.9)
+    assert (
+        main(["train", "m.npz", "--budget", budget, "--out", "a", "--baseline", "QLearning"]) == 0
+    )
+    assert capsys.readouterr().out.count("2,000") == 2
+    assert main(["evaluate", "m.npz", "a", "--episodes", "2"]) == 0
+    gap = lr.score(lr.FiniteMDP.load("m.npz"), lr.Agent.load("a").policy).gap
+    assert f"gap          {gap:.4f}" in capsys.readouterr().out
+
+
+def test_another_runs_file_is_never_overwritten(in_tmp, capsys):
+    command = ["train", "FrozenLake-v1", "--budget", "100", "--out", "a"]
+    main(command)
+    before = (in_tmp / "a").read_bytes()
+    assert main([*command, "--seed", "1"]) == 2
+    assert "seed differs" in capsys.readouterr().err
+    assert (in_tmp / "a").read_bytes() == before
+
+
+def test_compare_writes_its_files(in_tmp, capsys):
+    assert main(["compare", "FrozenLake-v1", "--budgets", "100", "1e3", "--seeds", "2"]) == 0
+    assert "±" in capsys.readouterr().out
+    names = {path.name for path in (in_tmp / "results").iterdir()}
+    assert names == {"runs", "results.csv", "summary.md", "curves.png"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "verdict"),
+    [
+        (["LowRankMDP-v0"], "yes"),
+        (["lowrank/RandomMDP-v0"], "no. The actions differ"),
+        (["FrozenLake-v1"], "no. With 4"),
+        (["LowRankMDP-v0", "--budget", "2000"], "unclear"),
+    ],
+)
+def test_diagnose(capsys, arguments, verdict):
+    assert main(["diagnose", *arguments]) == 0
+    assert f"Low rank: {verdict}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "",
+        "train",
+        "train FrozenLake-v1",
+        "train Nope-v0 --budget 10",
+        "train nomodule:Nope-v0 --budget 10",
+        "train missing.toml --budget 10",
+        "train FrozenLake-v1 --budget lots",
+        "train FrozenLake-v1 --budget 10 --gamma 1",
+        "train FrozenLake-v1 --budget 10 --agent DQN",
+        "train FrozenLake-v1 --budget 10 --out .",
+        "train Blackjack-v1 --budget 10",
+        "evaluate FrozenLake-v1 missing.npz",
+        "compare FrozenLake-v1 --budgets 10 --seeds 0",
+        "compare FrozenLake-v1 --budgets 10 --agents LoRaVI",
+    ],
+)
+def test_a_user_error_is_one_line(capsys, command):
+    assert main(command.split()) == 2
+    out, error = capsys.readouterr()
+    assert (out, error.count("\n")) == ("", 1)
