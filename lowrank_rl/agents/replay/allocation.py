@@ -18,7 +18,8 @@ _ANCHOR_ROWS = 0.1
 _SUSPECTS = 0.08  # on the tenth of the actions that fit worst, which may hide a rare factor
 _SUSPECTS_PER_MENU = 4
 _GREEDY = 0.25  # of the rest; the others go to Thompson's draws
-_DRAWS = 8
+_DRAWS = 7
+_OUTLIER = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Allocation:
         evaluator, n_states = plan.evaluator, task.n_states
         parts, variances = evaluator.parts, plan.fitted.rows.variances[0]
         rivals, regret = _thompson(task, plan)
+        rivals.append(_outliers(plan, rivals[0]))
         row_anchors, column_anchors = _anchors(task, plan)
         structured = (1 - evaluator.shares.mean()) * (len(column_anchors) > 0)
         on_rows, on_columns = _ANCHOR_ROWS * structured, _ANCHOR_COLUMNS * structured
@@ -138,6 +140,22 @@ def _thompson(task: Task, plan: Plan) -> tuple[list[Ints], Floats]:
         rivals.append(actions)
         regret += np.maximum(best - current, 0) / _DRAWS
     return rivals, regret
+
+
+def _outliers(plan: Plan, otherwise: Ints) -> Ints:
+    """In each state, the action whose own samples beat the policy and most defy the model."""
+    evaluator, fitted, pattern = plan.evaluator, plan.fitted, plan.evaluator.tables.pattern
+    scores = fitted.residuals * np.sqrt(
+        evaluator.weights / pattern.spread(fitted.rows.variances[0])
+    )
+    pairs = np.flatnonzero(scores > _OUTLIER)
+    pairs = pairs[
+        fitted.regression[pairs] + fitted.residuals[pairs] > plan.values[pattern.rows[pairs]]
+    ]
+    pairs = pairs[np.argsort(scores[pairs])]  # the last write to a state is its best
+    actions = otherwise.copy()
+    actions[pattern.rows[pairs]] = pattern.columns[pairs]
+    return actions
 
 
 def _anchors(task: Task, plan: Plan) -> tuple[Ints, Ints]:

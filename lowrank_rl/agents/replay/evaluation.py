@@ -24,9 +24,9 @@ _STATE_DEGREES = 2.0  # how many samples' worth of trust a state's noise gives t
 _PAIR_DEGREES = 10.0  # and a pair's noise to its state's
 _LEAST_SHARE = 1e-4
 _SELECTION = 1.3  # pairs are repeated because they looked good, which inflates their errors
-_LONE_REPEATS = 4
+_LONE_REPEATS = 100  # with fewer, a pair may just have been spared a rare, large loss
 _LONE_ERRORS = 5.0
-_MAX_SHARE = 1 - 1e-6
+_MAX_SHARE = 1 - 1e-12
 
 
 @dataclass(frozen=True)

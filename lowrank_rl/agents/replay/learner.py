@@ -88,7 +88,7 @@ class ReplayLearner:
             evaluator = Evaluator.fit(tables, structure, task.gamma, values, known.shares, parts)
             return plan(task, evaluator, values, incumbent)
 
-        if known.samples == 0:
+        if not known.values.any():
             values = improved(structure, known.values).values
         else:
             values = _converted(known.values, known.units, units)

@@ -74,7 +74,8 @@ def plan(task: Task, evaluator: Evaluator, values: Floats, incumbent: Ints | Non
         spread = np.sqrt(np.maximum(chain @ moved**2 - (chain @ moved) ** 2, 0))[:-1]
         stale = refits < _MAX_REFITS and np.mean(spread / noise) > _STALE
         size = max(np.abs(errors).mean(), 0.1 * np.abs(change - change.mean()).mean())
-        settled = bool(not stale and size <= _TOLERANCE * np.mean(noise / np.sqrt(counts)) + 1e-12)
+        standard_error = np.mean(noise * np.sqrt((1 - evaluator.shares) / counts))
+        settled = bool(not stale and size <= _TOLERANCE * standard_error + 1e-13)
         if settled or not steps_left:
             break
         if stale:

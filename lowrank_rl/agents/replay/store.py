@@ -9,8 +9,8 @@ from lowrank_rl._types import Arrays, Bools, Floats, Ints, Sparse
 from lowrank_rl.agents.learner import Task
 from lowrank_rl.estimation.pattern import Pattern
 
-
-_TINY = 1e-300  # the scale while every reward is 0
+_PROBES = 4096
+_RESOLUTION = 2.0**-16
 
 
 class TransitionStore:
@@ -90,13 +90,7 @@ class Tables:
         shares = (1 / counts).repeat(counts)
         averaging = sparse.csr_array((shares, next_states, edges), (len(counts), shape[0] + 1))
 
-        # Where episodes end, a shift of the rewards changes the problem.
-        episodic = bool(next_states.max() == shape[0])
-        low, high = float(rewards.min()), float(rewards.max())
-        shift = 0.0 if episodic else low / 2 + high / 2
-        scale = max(high - shift, shift - low) or abs(high) or _TINY
-        # Single precision erases the rounding that a change of reward units leaves behind.
-        standard = ((rewards - shift) / scale).astype(np.float32)
+        standard, shift, scale = _standardised(rewards, episodic=next_states.max() == shape[0])
         means = np.add.reduceat(standard, edges[:-1], dtype=float) / counts
         fill = len(counts) / (
             shape[0] * shape[1] if task.mask is None else np.count_nonzero(task.mask)
@@ -127,3 +121,21 @@ class Tables:
         samples -= targets.repeat(np.diff(self.averaging.indptr))
         samples *= samples
         return np.add.reduceat(samples, self.averaging.indptr[:-1])
+
+
+def _standardised(rewards: Floats, episodic: bool) -> tuple[Floats, float, float]:
+    """Rewards within ±1, and the shift and scale that put them there.
+
+    They are rounded, far below their typical spread, which erases the rounding error that a
+    change of units leaves behind. Where episodes end, a shift would change the problem.
+    """
+    some = rewards[:: -(-len(rewards) // _PROBES)]
+    shift = 0.0 if episodic else float(np.quantile(some, 0.5, method="lower"))
+    scale = float(max(rewards.max() - shift, shift - rewards.min())) or 1.0
+    distances = np.abs(some[some != shift] - shift)
+    step = _RESOLUTION * (np.quantile(distances, 0.1) if distances.size else scale / 256)
+    standard = rewards - shift
+    standard /= step
+    np.rint(standard, out=standard)
+    standard *= np.float32(step / scale)
+    return standard.astype(np.float32), shift, scale

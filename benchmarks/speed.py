@@ -1,0 +1,137 @@
+"""Time and memory. Run these with nothing else on the machine."""
+
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import gymnasium as gym
+import numpy as np
+from common import choose, show
+from quantecon.markov import DiscreteDP, random_discrete_dp
+
+import lowrank_rl as lr
+
+
+def seconds(function, repeats=1):
+    """The best of `repeats` wall times."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def _learn(kind, side, budget):
+    env = gym.make("LowRankMDP-v0", n_states=side, n_actions=side)
+    agent = kind(env, seed=0)
+    taken = seconds(lambda: agent.learn(budget))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux reports KiB
+    gap = lr.score(env.unwrapped.mdp, agent.policy).gap
+    tiny = f"{1e3 * seconds(lambda: agent.learn(100)):.1f}" if kind is lr.LoRaPI else ""
+    return [
+        kind.__name__,
+        f"{side:,}",
+        f"{budget:,.0f}",
+        f"{taken:.1f}",
+        f"{peak:.2f}",
+        f"{gap:.3f}",
+        tiny,
+    ]
+
+
+def _in_fresh_processes(*cases):
+    lines = [["agent", "S = A", "samples", "seconds", "peak GiB", "gap", "learn(100), ms"]]
+    for case in cases:
+        with ProcessPoolExecutor(1) as pool:
+            lines.append(pool.submit(_learn, *case).result())
+    show(*lines)
+
+
+def learn():
+    _in_fresh_processes(
+        (lr.LoRaPI, 1000, 1e6), (lr.TabularPlanner, 1000, 1e8), (lr.LoRaPI, 10**4, 1e7)
+    )
+
+
+def huge():
+    _in_fresh_processes((lr.LoRaPI, 10**5, 1e8))
+
+
+def solve():
+    peer = random_discrete_dp(3000, 100, 0.95, k=5, sparse=True, random_state=0)
+    pairs = {"s_indices": peer.s_indices, "a_indices": peer.a_indices}
+    models = {"random, 3000 x 100": lr.FiniteMDP.from_arrays(peer.Q, peer.R, gamma=0.95, **pairs)}
+    for name in ("Pricing", "GridPendulum"):
+        models[name] = gym.make(f"lowrank/{name}-v0").unwrapped.mdp
+    lines = [["model", "solve, s", "QuantEcon, s", "largest difference"]]
+    for name, mdp in models.items():
+        states, actions = np.divmod(np.arange(mdp.n_states * mdp.n_actions), mdp.n_actions)
+        peer = DiscreteDP(mdp._rewards, mdp._continuation, mdp.gamma, states, actions)
+        difference = np.abs(lr.solve(mdp).values - peer.solve("pi").v).max()  # also warms Numba
+        times = seconds(lambda m=mdp: lr.solve(m), 3), seconds(lambda p=peer: p.solve("pi"), 3)
+        lines.append([name, *(f"{taken:.3f}" for taken in times), f"{difference:.0e}"])
+    show(*lines)
+
+
+def _per_sample(env, count, **arguments):
+    model, rng = lr.GenerativeModel(env, seed=0, **arguments), np.random.default_rng(0)
+    pairs = rng.integers(model.n_states, size=count), rng.integers(model.n_actions, size=count)
+    return seconds(lambda: model.sample(*pairs), 5) / count
+
+
+def _per_step(env, count):
+    """The time of `step` alone, with resets left out."""
+    env.action_space.seed(0)
+    actions, best = [env.action_space.sample() for _ in range(count)], np.inf
+    resets = seconds(lambda: [env.reset() for _ in range(1000)], 3) / 1000
+
+    def loop(ends):
+        for action in actions:
+            if env.step(action)[2]:
+                ends.append(env.reset())
+
+    for _ in range(5):
+        ends = []
+        best = min(best, seconds(lambda ends=ends: loop(ends)) - resets * len(ends))
+    return best / count
+
+
+def sampling():
+    ours = _per_sample(gym.make("LowRankMDP-v0"), 10**6)
+    lake = _per_step(gym.make("FrozenLake8x8-v1"), 20_000)
+    lines = [["LowRankMDP-v0 against FrozenLake8x8-v1", ours, lake]]
+    for name in (
+        "Pendulum-v1",
+        "MountainCar-v0",
+        "MountainCarContinuous-v0",
+        "CartPole-v1",
+        "Acrobot-v1",
+    ):
+        bare = _per_step(gym.make(name).unwrapped, 10_000)
+        lines.append(
+            [f"Discretize({name})", _per_sample(lr.Discretize(gym.make(name)), 20_000), bare]
+        )
+    cells = ([name, f"{1e6 * a:.3g}", f"{1e6 * b:.3g}", f"{a / b:.3g}"] for name, a, b in lines)
+    show(["env", "sample, µs", "step, µs", "ratio"], *cells)
+
+
+def _busy_millisecond(state, action, rng):
+    end = time.thread_time() + 1e-3
+    while time.thread_time() < end:
+        pass
+    return rng.normal(), state
+
+
+def parallel():
+    env = lr.SimulatorEnv(_busy_millisecond, 100, 100)
+    lr.LoRaPI(env, n_jobs=2).learn(200)  # starts the workers
+    one, two = (seconds(lambda n=n: lr.LoRaPI(env, seed=0, n_jobs=n).learn(1e4)) for n in (1, 2))
+    show(
+        ["one worker, s", "two workers, s", "throughput"],
+        [f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}x"],
+    )
+
+
+if __name__ == "__main__":
+    choose(__doc__, learn, huge, solve, sampling, parallel)
