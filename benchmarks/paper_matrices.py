@@ -55,7 +55,7 @@ def by_method(names, results):
 
 def completion(figure, quick):
     side, runs = (100, 2) if quick else (1000, 30)
-    budgets = np.array([0.4, 1, 3]) * side**2 if quick else np.array([1e5, 3e5, 1e6, 3e6, 1e7])
+    budgets = np.array([1, 2, 4]) * side**2 if quick else np.array([1e5, 3e5, 1e6, 3e6, 1e7])
     results = in_parallel(_completion, [(run, side, budgets) for run in range(runs)])
     curves = by_method(["uniform anchors", "leveraged anchors", "oracle anchors", "SVD"], results)
     draw(figure.subplots(1, 2), budgets, curves, "samples")
@@ -82,7 +82,7 @@ def signs(seed, side, rare):
 
 
 def coherence(figure, quick):
-    side, runs, rare = (100, 2, [50, 5]) if quick else (1000, 10, [500, 200, 50, 20, 5, 2, 1])
+    side, runs, rare = (200, 2, [50, 5]) if quick else (1000, 10, [500, 200, 50, 20, 5, 2, 1])
     shapes = [estimation.diagnostics(signs(0, side, count)) for count in rare]
     results = in_parallel(_coherence, [(run, side, rare) for run in range(runs)])
     curves = by_method(

@@ -10,7 +10,11 @@ import lowrank_rl as lr
 SEED = 100
 GRIDS = {
     lr.QLearning: {"patience": [0, 1, 3, 10]},
-    lr.LowRankQLearning: {"rank": [2, 4, 8], "step_size": [0.1, 0.3, 1], "decay": [30, 300]},
+    lr.LowRankQLearning: {
+        "rank": [2, 4],
+        "step_size": [0.01, 0.03, 0.1, 0.3],
+        "decay": [100, 1000],
+    },
 }
 MULTIPLES = {lr.QLearning: 10, lr.LowRankQLearning: 1}
 

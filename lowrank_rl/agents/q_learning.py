@@ -42,7 +42,7 @@ class QLearning(Agent):
         gamma: float | None = None,
         seed: int | None = None,
         n_jobs: int | None = None,
-        patience: float = 3.0,
+        patience: float = 0.0,
     ) -> None:
         super().__init__(env, gamma, seed, n_jobs, patience=_checks.real("patience", patience))
 
@@ -71,8 +71,8 @@ class LowRankQLearning(Agent):
         seed: int | None = None,
         n_jobs: int | None = None,
         rank: int = 4,
-        step_size: float = 0.3,
-        decay: float = 300.0,
+        step_size: float = 0.03,
+        decay: float = 100.0,
     ) -> None:
         options = {
             "rank": _checks.whole("rank", rank, most=_MAX_RANK),
@@ -89,7 +89,8 @@ class _TemporalDifferences(ABC):
     def __init__(self, task: Task, per_state: int, arrays: Arrays) -> None:
         self._task, self._batch = task, per_state * task.n_states
         self._cursor = Cursor(task, int(task.rng.integers(2**63)))
-        self._arrays = arrays | {"units": np.array([0.0, 0.0]), "seen": np.zeros(1, np.int64)}
+        tallies = {"units": np.zeros(2), "range": np.zeros(2), "seen": np.zeros(1, np.int64)}
+        self._arrays = arrays | tallies
         self._belief: Belief | None = None
 
     @abstractmethod
@@ -125,9 +126,13 @@ class _TemporalDifferences(ABC):
             units[:] = 0 if terminated.any() else rewards.mean(), 0
             units[1] = np.sqrt(np.mean((rewards - units[0]) ** 2))
         shift, scale = units[0] / (1 - gamma), units[1] or 1.0
+        rewards, span = (rewards - units[0]) / scale, self._arrays["range"]
+        span[:] = min(span[0], rewards.min()), max(span[1], rewards.max())
         with _threads.one_blas_thread():
-            future = np.where(terminated, -shift / scale, self._values()[next_states])
-            self._update(states, actions, (rewards - units[0]) / scale + gamma * future)
+            # No value lies outside these bounds, and without them the factors can diverge.
+            values = np.clip(self._values(), *span / (1 - gamma))
+            future = np.where(terminated, -shift / scale, values[next_states])
+            self._update(states, actions, rewards + gamma * future)
         self._arrays["seen"] += len(states)
         self._belief = None
 

@@ -33,7 +33,7 @@ def test_the_planner_solves_the_empirical_model_exactly():
 
 def test_q_learning_converges_where_episodes_end():
     env = gym.make("FrozenLake-v1", is_slippery=False)
-    agent = lr.QLearning(env, gamma=0.9, seed=0).learn(2e4)
+    agent = lr.QLearning(env, gamma=0.9, seed=0, patience=10).learn(2e4)
     assert agent.q[0].max() == pytest.approx(0.9**5, abs=1e-3)
     assert gap(env, agent) < 1e-9
 
