@@ -23,7 +23,8 @@ def read(path: Path, keys: dict[str, Any]) -> dict[str, Any]:
     if len(raw) > _MAX_BYTES:
         raise ValueError(f"{path} is past the limit of 1 MiB; pass a small TOML file.")
     try:
-        table = tomllib.loads(_decode(raw).replace("\r\n", "\n").replace("\r", "\n"))
+        text = _decode(raw).replace("\r\n", "\n").replace("\r", "\n")
+        table = tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}; correct it.") from None
     for key, value in table.items():
@@ -43,4 +44,4 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return raw.decode("cp1252")
+        return raw.decode("cp1252", errors="replace")  # another code page still reads in comments
