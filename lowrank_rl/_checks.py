@@ -64,6 +64,8 @@ def discount(gamma: Any) -> float:
 
 def generator(seed: Any, name: str = "seed") -> np.random.Generator:
     """Return the generator for a user's seed: `None`, a whole number or a generator."""
+    if isinstance(seed, np.random.Generator) and type(seed.bit_generator) is not np.random.PCG64:
+        return np.random.default_rng(seed.integers(2**63, size=4))  # files hold a PCG64 state
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
     return np.random.default_rng(whole(name, seed, least=0, most=2**128))

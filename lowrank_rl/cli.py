@@ -59,7 +59,7 @@ def _train(arguments: argparse.Namespace) -> None:
         ]
         if agents[0].num_timesteps:
             print(f"Resuming {arguments.out} from {agents[0].num_timesteps:,} samples.", flush=True)
-        seconds = []
+        budget, seconds = max(budget, agents[0].num_timesteps), []
         for agent, file in zip(agents, files, strict=True):
             started = time.perf_counter()
             training.finish(agent, budget, file)

@@ -116,3 +116,35 @@ def test_a_user_error_is_one_line(capsys, command):
     assert main(command.split()) == 2
     out, error = capsys.readouterr()
     assert (out, error.count("\n")) == ("", 1)
+
+
+def test_a_run_interrupted_in_its_last_refit_still_uses_its_samples(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    command = ["train", "FrozenLake-v1", "--budget", "200", "--out", "a"]
+    with monkeypatch.context() as patch:
+        patch.setattr("lowrank_rl.agents.replay.learner.refit", interrupt)
+        assert main(command) == 130
+    assert (lr.Agent.load("a").num_timesteps, lr.Agent.load("a").rank) == (200, 0)
+    assert main(command) == 0
+    assert lr.Agent.load("a").rank > 0
+
+
+def test_a_finished_run_on_fresh_samples_is_not_replaced_by_a_smaller_one(in_tmp, capsys):
+    command = [
+        "train",
+        "FrozenLake-v1",
+        "--agent",
+        "LoRaVI",
+        "--gamma",
+        "0.5",
+        "--out",
+        "a",
+        "--budget",
+    ]
+    assert main([*command, "1e4"]) == 0
+    before = (in_tmp / "a").read_bytes()
+    assert [main([*command, budget]) for budget in ("1e4", "1.5e4")] == [0, 2]
+    assert "at least 20,000" in capsys.readouterr().err
+    assert (in_tmp / "a").read_bytes() == before

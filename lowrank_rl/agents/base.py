@@ -15,6 +15,7 @@ from lowrank_rl._types import Bools, Env, Ints, Transitions
 from lowrank_rl.agents import options as saved_options
 from lowrank_rl.agents.learner import Belief, Keep, Learner, Task
 from lowrank_rl.envs import salvage
+from lowrank_rl.envs.discretize import Discretize
 from lowrank_rl.envs.generative import GenerativeModel
 from lowrank_rl.envs.spaces import Numbering
 from lowrank_rl.estimation.factored import FactoredMatrix
@@ -68,6 +69,7 @@ class Agent(ABC):
             gamma = _checks.discount(DEFAULT_GAMMA if own is None else own)
         self._start(model._states, model._actions, gamma, model.action_mask, rng, options)
         self._model: GenerativeModel | None = model
+        self._layout = _grid_layout(env)
         self._n_jobs = None if n_jobs is None else _checks.workers(n_jobs)
 
     def _start(
@@ -170,6 +172,7 @@ class Agent(ABC):
             "rank": belief.rank,
             "history": [dataclasses.asdict(record) for record in self.history],
             "run": self._run,
+            "grid": self._layout,
             "rng": self._task.rng.bit_generator.state,
         }
         vectors = {name: getattr(belief, name) for name in _BELIEF_VECTORS}
@@ -219,6 +222,7 @@ class Agent(ABC):
             belief = Belief(policy, q, header["rank"], *anchors)
             agent._learner.restore(_files.section("learner", arrays), belief)
             agent.num_timesteps, agent._run = header["num_timesteps"], header["run"]
+            agent._layout = header["grid"]
             agent.history = [Round(**record) for record in header["history"]]
         agent._model = None if env is None else agent._matching_model(env)
         agent._n_jobs = None if n_jobs is None else _checks.workers(n_jobs)
@@ -232,6 +236,12 @@ class Agent(ABC):
                     f"The agent's {name} space is {saved} but {_wrappers.name_of(env)} has "
                     f"{given}; pass the env that it was trained on."
                 )
+
+        if self._layout and (layout := _grid_layout(env)) and layout != self._layout:
+            raise ValueError(
+                f"The agent learned on another grid, with counts and bounds {self._layout}, "
+                f"not {layout}; pass the grid that it was trained on."
+            )
 
     def _matching_model(self, env: Env) -> GenerativeModel:
         model = _as_model(env)
@@ -247,6 +257,11 @@ class Agent(ABC):
 
 
 _BELIEF_VECTORS = ("policy", "row_anchors", "column_anchors")
+
+
+def _grid_layout(env: Env) -> Any:
+    """What tells two grids with the same number of nodes apart."""
+    return env.unwrapped._layout if isinstance(env.unwrapped, Discretize) else None
 
 
 def _as_model(env: Env) -> GenerativeModel:

@@ -64,7 +64,7 @@ def backups(sample: Sample, values: Floats, gamma: float) -> Oracle:
     return oracle
 
 
-class _Epochs(ABC):
+class Epochs(ABC):
     """Splits a budget into epochs, and holds the last epoch's estimate."""
 
     def __init__(self, task: Task, estimator: Estimator, epochs: int, growth: float) -> None:
@@ -138,7 +138,7 @@ class _Epochs(ABC):
         self._belief = belief
 
 
-class PolicyIteration(_Epochs):
+class PolicyIteration(Epochs):
     """LoRa-PI on truncated Monte-Carlo roll-outs."""
 
     def __init__(
@@ -212,7 +212,7 @@ class LiteralPolicyIteration(PolicyIteration):
         return super()._split(budget)
 
 
-class ValueIteration(_Epochs):
+class ValueIteration(Epochs):
     """LoRa-VI, from V = 0."""
 
     def __init__(self, task: Task, estimator: Estimator, epochs: int | None, growth: float) -> None:

@@ -137,7 +137,7 @@ class _TemporalDifferences(ABC):
         self._belief = None
 
     def belief(self) -> Belief:
-        mean, scale = self._arrays["units"]
+        mean, scale = self._arrays["units"].tolist()
         self._belief = self._belief or self._answer(mean / (1 - self._task.gamma), scale or 1.0)
         return self._belief
 

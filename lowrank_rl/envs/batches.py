@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import cloudpickle
 import joblib
 import numpy as np
 
 from lowrank_rl._types import Bools, Ints, Transitions
-from lowrank_rl.envs import salvage
+from lowrank_rl.envs import packing, salvage
 
 Source: TypeAlias = Callable[[Ints, Ints, np.random.Generator], Any]
 
@@ -62,7 +61,7 @@ def run(
         chunks = (_draw(source, *task) for task in tasks())
     else:
         # Each task unpacks its own simulator, so that even threads share no state.
-        packed = cloudpickle.dumps(source)
+        packed = packing.pack(source)
         parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
         chunks = parallel(joblib.delayed(_draw_packed)(packed, *task) for task in tasks())
     for chunk in chunks:
@@ -71,7 +70,7 @@ def run(
 
 
 def _draw_packed(packed: bytes, *task: Any) -> Chunk:
-    return _draw(cloudpickle.loads(packed), *task)
+    return _draw(packing.unpack(packed, seed=task[-1]), *task)
 
 
 def _draw(

@@ -84,12 +84,14 @@ class Discretize(TabularEnv):
                 2, min(_STATES_PER_AXIS, round(_MOST_DEFAULT_STATES ** (1 / np.size(low))))
             )
         if periodic is None:
-            circles = np.flatnonzero(np.isclose(np.ravel(high) - np.ravel(low), 2 * np.pi))
+            circles = np.flatnonzero(np.isclose(np.ravel(high) - np.ravel(low), 2 * np.pi, 0.02))
             periodic = [a for a in circles.tolist() if known and a < known.angles]
         self._grid = Grid.of("states", states, low, high, periodic, "bounds")
         self._actions = _action_table(env.action_space, actions, action_bounds)
         super().__init__(self._grid.size, len(self._actions), getattr(env.unwrapped, "gamma", None))
         self._time_limit = env.spec.max_episode_steps if env.spec else None
+        ends = [self._grid.low, self._grid.high, self._actions[0], self._actions[-1]]
+        self._layout = [np.ravel(part).tolist() for part in (self._grid.counts, *ends)]
         self._observes_state = self._probe()
 
     def _probe(self) -> bool:
@@ -128,6 +130,7 @@ class Discretize(TabularEnv):
                 f"The agent's Q has shape {shape} but this grid has "
                 f"{self.n_states, self.n_actions}; pass an agent that learned on it."
             )
+        agent._check_spaces(self)
         if not self._observes_state:
             raise ValueError(
                 f"The observation of {_wrappers.name_of(self.env)} is not its state; pass "

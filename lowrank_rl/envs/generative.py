@@ -44,6 +44,9 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
         num_timesteps: Transitions taken so far, by `sample`, `reset_to` or `step`.
     """
 
+    action_mask: Bools | None
+    _set_state: Setter | None
+    _terminal: Ints
     _passive = True
 
     def __init__(
@@ -62,6 +65,10 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
                 "pass gym.make(...), Discretize(...) or SimulatorEnv(...)."
             )
         super().__init__(env)
+        if below := _model_below(env):
+            set_state = set_state or (None if _wrappers.active_wrappers(env) else below._set_state)
+            action_mask = below.action_mask if action_mask is None else action_mask
+            terminal_states = [*terminal_states, *below._terminal]
         self._states = Numbering.of(env.observation_space, "observation")
         self._actions = Numbering.of(env.action_space, "action")
         self.n_states, self.n_actions = self._states.size, self._actions.size
@@ -169,6 +176,23 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
             salvage.attach(error, tuple(array[usable] for array in (states, actions, *results)))
             raise
         return results
+
+
+def _model_below(env: Env) -> GenerativeModel | None:
+    """A model under further wrappers, as `gym.make` leaves one; its settings still hold."""
+    renumbering = None
+    while isinstance(env, gym.Wrapper):
+        if isinstance(env, GenerativeModel):
+            if renumbering and (env.action_mask is not None or env._terminal.size):
+                raise ValueError(
+                    f"{renumbering} may renumber the action_mask or terminal_states of the "
+                    "GenerativeModel inside it; make GenerativeModel the outer wrapper."
+                )
+            return env
+        if isinstance(env, gym.ActionWrapper | gym.ObservationWrapper):
+            renumbering = type(env).__name__
+        env = env.env
+    return None
 
 
 def _has_current_hook(inner: Any) -> bool:

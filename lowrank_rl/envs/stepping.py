@@ -44,6 +44,25 @@ class Stepper:
             _wrappers.refuse_memory(env)
         with borrowed_generator(env, np.random.default_rng(0)):  # probes are not samples
             self._choose_method()
+            if setter is not None:
+                self._check_setter(setter)
+
+    def _check_setter(self, setter: Setter) -> None:
+        """Refuse a setter that only makes up an attribute, as one with a wrong name does."""
+        inner, state = self._env.unwrapped, self._inner_state(self._states.size - 1)
+        self._env.reset()
+        before = dict(vars(inner))
+        setter(inner, state)
+        written = {
+            key: value for key, value in vars(inner).items() if before.get(key, self) is not value
+        }
+        if written and all(key not in before and value is state for key, value in written.items()):
+            for key in written:
+                delattr(inner, key)
+            raise ValueError(
+                f"set_state wrote to {next(iter(written))!r}, which {_wrappers.name_of(self._env)} "
+                f"does not have; write to the attribute that its step reads, one of {list(before)}."
+            )
 
     def _choose_method(self) -> None:
         if self._setter is None and self._honours_option():

@@ -1,5 +1,6 @@
 """Run agents × envs × seeds × budgets, keeping each result as it arrives."""
 
+import contextlib
 import hashlib
 import itertools
 import json
@@ -88,7 +89,7 @@ def compare(
     for env in env_specs:
         if not (amounts or env.budget):
             raise ValueError(f"{env.name} has no budget of its own; give budgets, such as 1e5.")
-        env.make(numbers[0]).close()  # so that a wrong id or argument stops the job at once
+        _rehearse(env, agent_specs, numbers[0])
         problem, own = env.identity(), amounts or [env.budget or 0]
         for seed, agent, budget in itertools.product(numbers, agent_specs, own):
             facts = json.dumps(
@@ -130,6 +131,18 @@ def _named(specs: list[Any]) -> list[Any]:
         if names.count(name) > 1:
             raise ValueError(f"Two inputs are both called {name!r}; rename one file.")
     return specs
+
+
+def _rehearse(problem: EnvSpec, agents: list[AgentSpec], seed: int) -> None:
+    """Build everything once, so that a wrong id or type stops the job before any run."""
+    with contextlib.closing(problem.make(seed)) as env:
+        for agent in agents:
+            try:
+                agent.make(env, problem.gamma, seed)
+            except ValueError:
+                continue  # it may suit other envs; its runs on this one will carry the message
+            except TypeError as error:
+                raise TypeError(f"{agent.name}: {error}") from None
 
 
 def _finished(file: Path) -> Row | None:

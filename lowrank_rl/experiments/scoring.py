@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _wrappers
@@ -31,12 +32,20 @@ def episode_returns(env: Env, agent: Any, episodes: int = EPISODES) -> Floats:
     if isinstance(env, Discretize):
         agent = env.controller(agent)
         env = env.env
-    returns = np.zeros(episodes)
+    returns, limit = np.zeros(episodes), _time_limit(env)
     for seed in range(episodes):
         observation, _ = env.reset(seed=seed)
-        for _ in range((env.spec and env.spec.max_episode_steps) or _STEPS_WITHOUT_LIMIT):
+        for _ in range(limit):
             observation, reward, terminated, truncated, _ = env.step(agent.predict(observation)[0])
             returns[seed] += float(reward)
             if terminated or truncated:
                 break
     return returns
+
+
+def _time_limit(env: Env) -> int:
+    while isinstance(env, gym.Wrapper):
+        if isinstance(env, gym.wrappers.TimeLimit):
+            return int(env._max_episode_steps)
+        env = env.env
+    return getattr(env, "_time_limit", None) or _STEPS_WITHOUT_LIMIT

@@ -89,6 +89,10 @@ class EnvSpec:
         except TypeError as error:
             self._name_wrong_argument(arguments)
             raise TypeError(str(error).partition(" was raised from the environment")[0]) from None
+        except (LookupError, AssertionError) as error:
+            raise ValueError(
+                f"{self.id} refused {arguments} with {error!r}; correct [arguments]."
+            ) from None
         if self.discretize is None and not isinstance(env.observation_space, gym.spaces.Box):
             return env
         grid: Env = _checks.call(Discretize, self.discretize or {}, "[discretize]", env)

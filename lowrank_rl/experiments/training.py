@@ -5,6 +5,8 @@ from pathlib import Path
 
 from lowrank_rl._types import Env
 from lowrank_rl.agents.base import Agent
+from lowrank_rl.agents.epochs import Epochs
+from lowrank_rl.agents.replay.learner import ReplayLearner
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec
 
 
@@ -29,16 +31,27 @@ def start(
 
 
 def finish(agent: Agent, budget: int, checkpoint: Path | None) -> None:
-    """Learn until `budget` transitions are used in all. What was paid for is saved on any exit."""
+    """Learn up to `budget` transitions in all. What was paid for is saved on any exit."""
+    run = agent._run = agent._run or {}
+    finished = run.get("finished", 0)  # roll-outs underspend, so the count of samples cannot tell
+    if budget <= finished:
+        return
+    if isinstance(agent._learner, Epochs) and budget < 2 * finished:
+        raise ValueError(
+            f"budget={budget:,} adds too little: this agent keeps no samples, so it would replace "
+            f"its estimate from {finished:,} with a worse one; pass at least {2 * finished:,}."
+        )
 
     def save(record: object = None) -> None:
         if checkpoint is not None:
             agent.save(checkpoint)
 
-    if left := max(budget - agent.num_timesteps, 0):
-        save()  # so that a path that cannot be written costs no samples
-        try:
-            agent.learn(left, callback=save, progress_bar=True)
-        except BaseException:
-            save()
-            raise
+    save()  # so that a path that cannot be written costs no samples
+    try:
+        if budget > agent.num_timesteps:
+            agent.learn(budget - agent.num_timesteps, callback=save, progress_bar=True)
+        elif isinstance(agent._learner, ReplayLearner):
+            agent._learner.catch_up()
+        run["finished"] = budget
+    finally:
+        save()

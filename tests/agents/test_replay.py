@@ -131,3 +131,16 @@ def test_with_no_noise_and_every_pair_seen_q_is_exact():
     env = array_env(np.eye(12)[np.random.default_rng(0).integers(12, size=(12, 5))], rewards)
     mdp, agent = env.unwrapped.mdp, lr.LoRaPI(env, seed=0).learn(5000)
     np.testing.assert_allclose(np.asarray(agent.q), mdp.q_values(lr.solve(mdp).values), atol=0.02)
+
+
+@pytest.mark.parametrize("slip", [0.0, 0.1])
+def test_news_travels_the_length_of_a_long_chain(slip):
+    size, states = 800, np.arange(800)
+    left, right = (
+        sparse.csr_array((np.ones(size), (states, (states + s).clip(0, size - 1))), (size, size))
+        for s in (-1, 1)
+    )
+    rewards = 0.01 * (states == 0) + (states == size - 1)
+    moves = [(1 - slip) * left + slip * right, slip * left + (1 - slip) * right]
+    env = gym.make("FiniteMDP-v0", mdp=lr.FiniteMDP.from_arrays(moves, rewards, gamma=0.999))
+    assert gap(env, lr.LoRaPI(env, seed=0).learn(5e4)) < 0.02

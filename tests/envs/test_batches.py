@@ -3,6 +3,7 @@ import signal
 
 import gymnasium as gym
 import joblib
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from helpers import same_agent
@@ -53,3 +54,10 @@ def test_a_dask_cluster_gives_the_same_results_even_if_a_worker_is_killed(tmp_pa
     assert not fuse.exists()  # so a worker did die
     assert same_agent(agent, trained(1))
     assert [row["gap"] for row in rows] == [row["gap"] for row in lr.compare(**job, out=tmp_path)]
+
+
+def test_a_simulators_own_generator_does_not_repeat_itself_in_workers():
+    own = np.random.default_rng(0)
+    model = lr.GenerativeModel(lr.SimulatorEnv(lambda *_: (own.normal(), 0), 1, 1), n_jobs=2)
+    rewards = [model.sample([0] * 200, [0] * 200)[0] for _ in range(2)]
+    assert len(np.unique(rewards)) == 400

@@ -147,3 +147,14 @@ def test_the_raw_env_is_controlled(name, actions, gamma, least):
     grid = lr.Discretize(gym.make(name), states=40, actions=actions)
     agent = lr.LoRaPI(grid, gamma=gamma, seed=0).learn(1e5)
     assert episode_returns(grid, agent, 10).mean() > least
+
+
+def test_an_angle_still_wraps_when_pi_is_typed_roughly():
+    grid = lr.Discretize(gym.make("Pendulum-v1"), states=25, bounds=([-3.14, -8], [3.14, 8]))
+    assert sample(grid, [624], [0])[1] < 50  # from the largest angle, at full speed
+
+
+def test_an_agent_from_another_grid_of_the_same_size_is_refused():
+    wide, tall = (lr.Discretize(gym.make("Pendulum-v1"), states=s) for s in [(4, 6), (6, 4)])
+    with pytest.raises(ValueError, match="another grid"):
+        tall.controller(lr.LoRaPI(wide))

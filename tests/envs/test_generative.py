@@ -154,3 +154,25 @@ def test_other_finite_spaces_learn_and_predict(space):
         action, _ = agent.predict(observation)
         assert action in source
         assert np.array_equal(action, observation)
+
+
+def test_a_setter_that_misses_the_state_is_refused():
+    with pytest.raises(ValueError, match=r"wrote to 'state'.*'cell'"):
+        lr.GenerativeModel(Corridor(), set_state=lambda inner, s: setattr(inner, "state", s))
+
+
+@pytest.mark.parametrize(
+    "wrap", [wrappers.OrderEnforcing, lambda env: wrappers.TransformReward(env, float)]
+)
+def test_a_model_under_another_wrapper_keeps_its_settings(wrap):
+    settings = {"action_mask": [[True, False]] * 5, "terminal_states": [1]}
+    inner = lr.GenerativeModel(
+        Corridor(), set_state=lambda env, s: setattr(env, "cell", s), **settings
+    )
+    outer = lr.GenerativeModel(wrap(inner))
+    assert [part.tolist() for part in outer.sample([1, 2], [0, 0])] == [
+        [0, 2],
+        [1, 2],
+        [True, False],
+    ]
+    assert not lr.LoRaPI(wrap(inner), seed=0).learn(50).policy.any()

@@ -25,6 +25,7 @@ def test_toml_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
         ('id = "FrozenLake-v1"\n[arguments]\nis_slipery = true', "did you mean 'is_slippery'"),
         ('id = "Pendulum-v1"\n[discretize]\nstate = 9', "did you mean 'states'"),
         ('id = "FrozenLake-v1"\ngamma = "high"', "make it a number"),
+        ('id = "FrozenLake-v1"\n[arguments]\nmap_name = "9x9"', "refused.*9x9"),
         ("gamma = 0.9", "id or a model"),
         ("id = ", "not valid TOML"),
     ],

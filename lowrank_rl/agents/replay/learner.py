@@ -72,11 +72,20 @@ class ReplayLearner:
                 count = min(8 * BATCH, stop - start)
                 pairs = self._known.allocation.draw(count, self._cursor, self._task.rng)
                 sample(*pairs, self._store.keep)
-            note = "too few new samples to refit; they are kept for the next round"
-            if stop >= _LEAST_GROWTH * self._known.samples:
-                with _threads.one_blas_thread():
-                    self._known, note = self._refit(uniform=stop < first)
-            yield Findings(self._known.belief.rank, self._known.low_rank, note)
+            yield self.catch_up()
+
+    def catch_up(self) -> Findings:
+        """Refit, unless hardly any samples have come since the last time."""
+        count, note = (
+            len(self._store),
+            "too few new samples to refit; they are kept for the next round",
+        )
+        if count >= max(_LEAST_GROWTH * self._known.samples, 1):
+            with _threads.one_blas_thread():
+                self._known, note = self._refit(
+                    uniform=count < _FIRST_ROUND * sum(self._task.shape)
+                )
+        return Findings(self._known.belief.rank, self._known.low_rank, note)
 
     def _refit(self, uniform: bool) -> tuple[_Knowledge, str]:
         task, known, parts = self._task, self._known, self._parts

@@ -15,12 +15,15 @@ from lowrank_rl._types import Floats, Ints, Sparse
 from lowrank_rl.agents.learner import Task
 from lowrank_rl.agents.replay.evaluation import Evaluator, Fitted
 from lowrank_rl.agents.replay.greedy import Contest, candidate_actions
+from lowrank_rl.agents.replay.store import Tables
+from lowrank_rl.estimation.fixed_point import FixedPoint, policy_iteration
 
 _MAX_STEPS = 60
 _MAX_REFITS = 8
 _TOLERANCE = 0.02  # of the estimate's own standard error
 _STALE = 0.3  # of the noise: how far the values may move before the noise is measured again
 _SHORTEST_STEP = 0.2
+_COVERED = 0.99
 _CAUTION = 1.0  # standard errors
 
 
@@ -78,6 +81,9 @@ def plan(task: Task, evaluator: Evaluator, values: Floats, incumbent: Ints | Non
         settled = bool(not stale and size <= _TOLERANCE * standard_error + 1e-13)
         if settled or not steps_left:
             break
+        if steps_left == _MAX_STEPS // 2 and _covers_table(tables):
+            # Along a long chain, each step carries news one state further. Jump to the end.
+            values, stale = _empirical_optimum(tables, gamma), True
         if stale:
             evaluator, tuned_to, refits, last = evaluator.retuned(values), values, refits + 1, None
         fitted = evaluator(values)
@@ -99,6 +105,26 @@ def _improve(
     held, error = evaluator.at(fitted, incumbent)
     best -= _CAUTION * np.maximum(evaluator.at(fitted, policy)[1] - error, 0)
     return np.where(best > held, policy, incumbent), np.maximum(best, held)
+
+
+def _covers_table(tables: Tables) -> bool:
+    return tables.fill >= _COVERED and bool(tables.pattern.lengths.all())
+
+
+def _empirical_optimum(tables: Tables, gamma: float) -> Floats:
+    """V* of the MDP that the samples describe, with no completion."""
+    pattern, solver = tables.pattern, FixedPoint(gamma)
+
+    def greedy(values: Floats) -> tuple[Ints, Floats]:
+        targets = tables.targets(values, gamma)
+        best = np.maximum.reduceat(targets, pattern.offsets[:-1])
+        winners = np.flatnonzero(targets == pattern.spread(best))
+        return winners[np.searchsorted(winners, pattern.offsets[:-1])], best
+
+    def evaluate(pairs: Ints, start: Floats) -> Floats:
+        return solver(tables.averaging[pairs][:, :-1], tables.mean_rewards[pairs], start)
+
+    return policy_iteration(greedy, evaluate, pattern.shape[0])[1]
 
 
 def _chain(evaluator: Evaluator, fitted: Fitted, policy: Ints) -> Sparse:

@@ -1,0 +1,46 @@
+"""Send a simulator to a worker. The bytes go from this process to its own workers, never to disk.
+
+A plain copy would carry the state of any generator that the simulator owns, and every chunk would
+then replay the same noise. So each copy gets fresh generators, derived from its chunk's seed.
+"""
+
+import io
+import pickle
+import random
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+
+def pack(simulator: Any) -> bytes:
+    """Serialise a simulator, leaving out its generators."""
+    numbers: dict[int, int] = {}
+
+    class Packer(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, item: Any) -> tuple[str, int] | None:
+            if type(item) not in (np.random.Generator, np.random.RandomState, random.Random):
+                return None
+            return type(item).__name__, numbers.setdefault(id(item), len(numbers))
+
+    buffer = io.BytesIO()
+    Packer(buffer).dump(simulator)
+    return buffer.getvalue()
+
+
+def unpack(packed: bytes, seed: int) -> Any:
+    """Undo `pack`."""
+    made: dict[int, Any] = {}
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, key: Any) -> Any:
+            kind, number = key
+            rng = np.random.default_rng([seed, number + 1])
+            fresh = {
+                "Generator": rng,
+                "RandomState": np.random.RandomState(rng.bit_generator),
+                "Random": random.Random(int(rng.integers(2**63))),
+            }
+            return made.setdefault(number, fresh[kind])
+
+    return Unpacker(io.BytesIO(packed)).load()
