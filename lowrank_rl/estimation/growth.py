@@ -13,11 +13,15 @@ from lowrank_rl._types import Floats, Sparse
 from lowrank_rl.estimation.completion import Columns, Design, Outputs, Rows
 from lowrank_rl.estimation.pattern import Pattern
 
-_KRYLOV_STEPS = 6
-_FREE_MARGIN = 1.1
-_GUIDED_MARGIN = 5.0  # over √n: the spread of a top eigenvalue that averages n terms
+_KRYLOV_STEPS = 8
+_WIDE_MARGIN = 1.1
+_NARROW_MARGIN = 5.0  # over √n: the spread of a top eigenvalue that averages n terms
 _SPARSE_MARGIN = 1.4
 _SPARSE_CUT = 3.0
+# Fitting leaves a slight pattern in the residuals, which a tall matrix makes significant. So
+# the margins grow by these multiples of S / A.
+_NARROW_BIAS = 0.05
+_WIDE_BIAS = 0.005
 _NOISE_DEGREES = 30.0
 
 _Spectrum = tuple[Floats, Floats]
@@ -60,7 +64,7 @@ class Search:
 
     There are three narrow searches, which need few samples: among factors whose slopes follow
     the row covariates, among those that also live in a few columns, and among factors that
-    follow the column covariates. If they find nothing, a search among all factors follows.
+    follow the column covariates. The wide search assumes nothing.
     """
 
     def __init__(
@@ -88,19 +92,27 @@ class Search:
         """Per column, a χ² statistic for residuals that follow the row covariates."""
         return np.asarray(np.sum(self._images[0] ** 2, axis=1))
 
-    def factors(self, count: int) -> Floats:
-        """Up to `count` new column factors, (e, A), each with mean 0 and variance 1."""
+    def narrow(self) -> Floats:
+        """The factors, (e, A), from the narrow search that finds most."""
         n_rows, n_columns = self._matrices[0][0].shape
+        bias = _NARROW_BIAS * n_rows / n_columns
         found = [
-            _beyond(map(_along_rows, self._images), 1 + _GUIDED_MARGIN / np.sqrt(n_columns)),
-            _beyond(map(_in_few_columns, self._images), _SPARSE_MARGIN),
+            _beyond(map(_along_rows, self._images), 1 + _NARROW_MARGIN / np.sqrt(n_columns) + bias),
+            _beyond(map(_in_few_columns, self._images), _SPARSE_MARGIN + bias),
         ]
         if len(self._column_covariates) > 1:
-            margin = 1 + _GUIDED_MARGIN / np.sqrt(n_rows)
+            margin = 1 + _NARROW_MARGIN / np.sqrt(n_rows)
             found.append(_beyond(map(self._along_columns, self._matrices), margin))
-        if max(excess for excess, _ in found) <= 1:
-            found.append(_beyond(map(self._anywhere, self._matrices), _FREE_MARGIN))
-        new = (max(found, key=lambda pair: pair[0])[1][:, :count] * self._scale).T
+        return self._standardised(max(found, key=lambda pair: pair[0])[1])
+
+    def wide(self) -> Floats:
+        """The factors, (e, A), from the search among all."""
+        n_rows, n_columns = self._matrices[0][0].shape
+        margin = _WIDE_MARGIN + _WIDE_BIAS * n_rows / n_columns
+        return self._standardised(_beyond(map(self._anywhere, self._matrices), margin)[1])
+
+    def _standardised(self, factors: Floats) -> Floats:
+        new = (factors * self._scale).T
         new = new - new.mean(axis=1, keepdims=True)
         return np.asarray(new / (new.std(axis=1, keepdims=True) + 1e-30))
 

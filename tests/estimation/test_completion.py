@@ -71,6 +71,6 @@ def test_a_missing_factor_is_found_and_noise_is_not(support):
     residuals = rng.normal(size=seen.shape) + np.outer(1 + rng.normal(size=300), factor)
     errors = [residuals[seen].astype(np.float32)]
     search = growth.Search(pattern_of(seen), errors, np.ones((1, 300)), np.ones((1, 200)), rng)
-    found = search.factors(3)
-    assert len(found) == bool(support)
+    found = search.narrow() if support == 3 else search.wide()
+    assert len(found) == bool(support) == len(search.narrow())
     assert not support or abs(np.corrcoef(found[0], factor)[0, 1]) > 0.6

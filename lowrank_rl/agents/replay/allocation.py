@@ -19,6 +19,7 @@ _SUSPECTS = 0.08  # on the tenth of the actions that fit worst, which may hide a
 _SUSPECTS_PER_MENU = 4
 _GREEDY = 0.25  # of the rest; the others go to Thompson's draws
 _DRAWS = 7
+_SHIFTS = 2**12  # draws share one table of noise, each from an offset of its own
 _OUTLIER = 3.0  # standard errors
 
 
@@ -114,32 +115,38 @@ class Allocation:
 def _thompson(task: Task, plan: Plan) -> tuple[list[Ints], Floats]:
     """The best actions under draws from the posterior, and each state's mean regret in them."""
     evaluator, fitted, rng = plan.evaluator, plan.fitted, task.rng
-    pattern = evaluator.tables.pattern
-    slopes = fitted.left[:-1]
-    covariances = np.moveaxis(fitted.rows.slopes.covariances[0], -1, 0)
-    jitter = 1e-9 * np.trace(covariances, axis1=1, axis2=2)[:, None, None] * np.eye(len(slopes))
-    roots = np.moveaxis(np.linalg.cholesky(covariances + jitter), 0, -1)
+    pattern, slopes, factors = evaluator.tables.pattern, fitted.left[:-1], evaluator.right[:-1]
+    row_roots = _roots(fitted.rows.slopes.covariances[0])
+    column_roots = _roots(evaluator.structure.columns.covariances)
     untried = np.sqrt(evaluator.shares * fitted.rows.variances[0]).astype(np.float32)
     doubt = (1 - evaluator.trust).astype(np.float32)
     own = np.sqrt(doubt) * pattern.spread(untried)
-    levels = pattern.spread(fitted.left[-1])
-    expected = (fitted.regression - levels + evaluator.trust * fitted.residuals).astype(np.float32)
+    # Levels are left out: they change no choice, and would swamp single precision.
+    means = fitted.regression + fitted.residuals - pattern.spread(fitted.left[-1])
+    measured = (evaluator.trust * means).astype(np.float32)
     states, chosen = pattern.find(plan.policy)
-    table = rng.standard_normal(len(own) + task.n_states + task.n_actions + 2**12, np.float32)
+    table = rng.standard_normal(len(own) + task.n_states + task.n_actions + _SHIFTS, np.float32)
     rivals, regret = [], np.zeros(task.n_states)
     for _ in range(_DRAWS):
-        change = multiply(roots, rng.standard_normal(slopes.shape))
-        change = np.vstack([change, -np.sum(change * evaluator.design.centroids, axis=0)])
-        left = (np.vstack([slopes, np.zeros(task.n_states)]) + change).astype(np.float32)
-        noise = table[rng.integers(2**12) :]
-        tried = expected + own * noise[: len(own)]
-        tried += doubt * pattern.products(change.astype(np.float32), evaluator.right)
-        actions, best = plan.contest(left, evaluator.right, tried, (untried, noise[len(own) :]))
-        current = np.sum(left * evaluator.right[:, plan.policy], axis=0)
+        change = multiply(row_roots, rng.standard_normal(slopes.shape))
+        level = -np.sum(change * evaluator.design.centroids, axis=0)
+        left, right = np.vstack([slopes + change, level]).astype(np.float32), evaluator.right.copy()
+        right[:-1] += multiply(column_roots, rng.standard_normal(factors.shape))
+        noise = table[rng.integers(_SHIFTS) :]
+        tried = measured + doubt * pattern.products(left, right) + own * noise[: len(own)]
+        actions, best = plan.contest(left, right, tried, (untried, noise[len(own) :]))
+        current = np.sum(left * right[:, plan.policy], axis=0)
         current[states] = tried[chosen]
         rivals.append(actions)
         regret += np.maximum(best - current, 0) / _DRAWS
     return rivals, regret
+
+
+def _roots(covariances: Floats) -> Floats:
+    """The Cholesky factors of covariances (d, d, n)."""
+    stacked = np.moveaxis(covariances, -1, 0)
+    jitter = 1e-9 * np.trace(stacked, axis1=1, axis2=2)[:, None, None] + 1e-60
+    return np.moveaxis(np.linalg.cholesky(stacked + jitter * np.eye(len(covariances))), 0, -1)
 
 
 def _outliers(plan: Plan, otherwise: Ints) -> Ints:

@@ -137,6 +137,8 @@ class Evaluator:
         values = np.sum(fitted.left * factors, axis=0)
         offsets = factors[:-1] - self.design.centroids
         variances = np.sum(offsets * multiply(rows.slopes.covariances[0], offsets), axis=0)
+        slopes, unsure = fitted.left[:-1], self.structure.columns.covariances[..., actions]
+        variances += np.sum(slopes * multiply(unsure, slopes), axis=0)
         residual = self.shares * rows.variances[0]
         states, pairs = pattern.find(actions)
         doubt = 1 - self.trust[pairs]

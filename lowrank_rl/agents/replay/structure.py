@@ -21,7 +21,7 @@ _SIGNATURES = 3
 _MAX_FACTORS = 16
 _NEW_FACTORS = 3
 _SWEEPS = 2
-_PASSES = 3
+_PASSES = 8
 _NOISE_FLOOR = 0.05  # without it, one noiseless output captures a factor for itself
 _LEAST_ENERGY = 0.2
 _ITEMS_PER_COVARIATE = 20
@@ -70,8 +70,11 @@ def refit(
     if most == 0:
         return structure
     weights = tables.weights(shares) / structure.column_noise.take(pattern.columns)
-    signatures = _next_signatures(tables, weights, structure.columns, structure.signatures)
-    outputs = _outputs(tables, weights, values, signatures)
+    signatures, held_out = _next_signatures(
+        tables, weights, structure.columns, structure.signatures
+    )
+    outputs = _outputs(tables, weights, values, held_out)
+    del held_out
     if not outputs.weighted:
         return structure
     fit = _Fit(tables, weights, outputs, structure.columns, parts)
@@ -87,15 +90,10 @@ def refit(
             )
             noise = growth.column_noise(pattern, squares, few)
         search = growth.Search(pattern, errors, fit.row_covariates, fit.column_covariates, rng)
-        rank, misfit = len(fit.columns.means), search.column_misfit()
-        new = search.factors(min(_NEW_FACTORS, most - rank)) if rank < most else np.zeros(0)
-        del errors, search
-        if len(new):
-            fit.restart(fit.columns.extended(new))
-            fit.improve()
-        fit.prune()
-        if len(fit.columns.means) <= rank:
+        room, misfit = min(_NEW_FACTORS, most - len(fit.columns.means)), search.column_misfit()
+        if not (room and (fit.grow(search.narrow()[:room]) or fit.grow(search.wide()[:room]))):
             break
+        del errors, search
     return Structure(fit.columns, signatures, fit.row_covariates, noise / noise.mean(), misfit)
 
 
@@ -114,9 +112,9 @@ class _Fit:
         self.row_covariates = np.ones((1, n_states))
         self.columns, self.design = columns, Design.of(self._weights, columns)
         self._fit_rows(columns, None, 1)  # its levels are the covariates of the next fit
-        self.restart(columns)
+        self._restart(columns)
 
-    def restart(self, columns: Columns) -> None:
+    def _restart(self, columns: Columns) -> None:
         """Fit the rows afresh to new columns."""
         self._fit_rows(columns, None, 3)
 
@@ -138,10 +136,19 @@ class _Fit:
         if self._parts.similar_states and levels.shape[1] >= _ITEMS_PER_COVARIATE * len(levels):
             self.row_covariates = _whitened(levels, self._pattern.lengths > 0)
 
+    def grow(self, new: Floats) -> bool:
+        """Add factors, and tell whether the rank is higher once they have been fitted."""
+        rank = len(self.columns.means)
+        if len(new):
+            self._restart(self.columns.extended(new))
+            self.improve()
+        return len(self.columns.means) > rank
+
     def improve(self) -> None:
-        """Refit the columns, then the rows, a few times over."""
+        """Refit the columns, then the rows, a few times over, and drop what is not needed."""
         for _ in range(_SWEEPS if len(self.columns.means) else 0):
             self._sweep()
+        self._prune()
 
     def _sweep(self) -> None:
         columns = completion.fit_columns(
@@ -160,7 +167,7 @@ class _Fit:
         carried = replace(prior, covariance=carry @ prior.covariance @ carry.T)
         self._fit_rows(columns, (carried, self.rows.variances), 1)
 
-    def prune(self) -> None:
+    def _prune(self) -> None:
         """Drop the directions that explain less than chance would."""
         means, slopes = self.columns.means, self.rows.slopes.means
         if not len(means):
@@ -176,16 +183,15 @@ class _Fit:
             self._change_basis(columns, transform)
 
 
-def _outputs(tables: Tables, weights: Floats, values: Floats, signatures: Floats) -> Outputs:
+def _outputs(tables: Tables, weights: Floats, values: Floats, signature_means: Floats) -> Outputs:
     """The pair means of r, V(s′) and the signatures, made uncorrelated within states."""
     pattern = tables.pattern
-    functions = np.vstack([np.append(values, 0), signatures])
+    raw = [tables.mean_rewards, tables.averaging @ np.append(values, 0), *signature_means]
     totals = np.maximum(pattern.row_sums(weights), 1e-9)
     root = np.sqrt(weights)
-    centred = np.empty((len(functions) + 1, len(weights)), np.float32)
+    centred = np.empty((len(raw), len(weights)), np.float32)
     means = np.empty((len(centred), pattern.shape[0]))
-    for index, out in enumerate(centred):
-        series = tables.averaging @ functions[index - 1] if index else tables.mean_rewards
+    for index, (out, series) in enumerate(zip(centred, raw, strict=True)):
         means[index] = pattern.row_sums(weights * series) / totals
         out[:] = (series - pattern.spread(means[index])) * root
     transform = _orthonormaliser(centred @ centred.T / len(weights))
@@ -206,10 +212,17 @@ def _orthonormaliser(gram: Floats) -> Floats:
     return basis
 
 
-def _next_signatures(tables: Tables, weights: Floats, columns: Columns, old: Floats) -> Floats:
-    """A power step of alternating conditional expectations: predict φ(s′), then regress back."""
+def _next_signatures(
+    tables: Tables, weights: Floats, columns: Columns, old: Floats
+) -> tuple[Floats, Floats]:
+    """A power step of alternating conditional expectations: predict φ(s′), then regress back.
+
+    Returns:
+        The new signatures, and their mean for each pair. Each sample's own part in a signature is
+        left out of that mean, or the factors would find their own echo in it.
+    """
     if not len(old):
-        return old
+        return old, old
     pattern = tables.pattern
     outputs = Outputs.of(pattern, weights, (tables.averaging @ signature for signature in old))
     design = Design.of(pattern.matrix(weights), columns)
@@ -219,16 +232,21 @@ def _next_signatures(tables: Tables, weights: Floats, columns: Columns, old: Flo
     )
     factors = np.vstack([columns.means, np.ones(pattern.shape[1])])
     arrivals = tables.averaging.T @ weights
-    new = np.empty_like(old)
-    for out, slopes, levels in zip(new, rows.slopes.means, rows.levels, strict=True):
+    new, echoes = np.empty_like(old), np.empty((len(old), len(weights)), np.float32)
+    own_part = tables.averaging @ (1 / (arrivals + 1)) / tables.counts
+    for out, echo, slopes, levels in zip(new, echoes, rows.slopes.means, rows.levels, strict=True):
         # Once there are factors, only the part that the action changes is worth predicting.
         levels = (levels - np.average(levels, weights=design.totals)) * (len(slopes) == 0)
         predicted = pattern.products(np.vstack([slopes, levels]).astype(np.float32), factors)
-        out[:] = tables.averaging.T @ (weights * predicted) / (arrivals + 1)
+        votes = weights * predicted
+        out[:], echo[:] = tables.averaging.T @ votes / (arrivals + 1), votes * own_part
     chances = arrivals / arrivals.sum()
     new -= (new @ chances)[:, None]
     transform = _orthonormaliser(new * chances @ new.T)
-    return np.vstack([transform @ new, old[len(transform) :]])
+    new, means = transform @ new, transform.astype(np.float32) @ -echoes
+    for mean, signature in zip(means, new, strict=True):
+        mean += tables.averaging @ signature
+    return np.vstack([new, old[len(new) :]]), means
 
 
 def _whitened(levels: Floats, seen: Floats) -> Floats:
