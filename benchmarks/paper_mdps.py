@@ -145,6 +145,8 @@ def approximate_rank(figure, quick):
         axes.loglog(zeta, values, "o-")
         axes.loglog(zeta, zeta, "k:", label="ζ")
         axes.set(xlabel="ζ₄", ylabel=label)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        axes.set_xlim(1e-3, 1e-1)
         axes.legend()
     show(
         ["ζ₄", *labels],

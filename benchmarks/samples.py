@@ -36,16 +36,17 @@ def headline():
     for name in TUNED_ON + HELD_OUT:
         budget = problem(name).budget
         rows = {agent: compared(name, agent, multiples) for agent, multiples in MULTIPLES.items()}
-        everything += itertools.chain(*rows.values())
 
         def at(agent, multiple, figure="gap", rows=rows, budget=budget):
             return [r[figure] for r in rows[agent] if r["budget"] == round(multiple * budget)]
 
-        curve = [np.median(at("lora-pi", multiple)) for multiple in MULTIPLES["lora-pi"]]
-        target = np.median(at("tabular", 100))
-        match = crossing(MULTIPLES["lora-pi"], curve, target)
-        beyond = "under 100" if curve[-1] > target else "over 10,000"
-        ratio = f"{float(f'{100 / match:.2g}'):,.0f}" if match else beyond
+        target, multiples = np.median(at("tabular", 100)), MULTIPLES["lora-pi"]
+        if np.median(at("lora-pi", 1)) > target:
+            rows["lora-pi"] += compared(name, "lora-pi", (3, 10))
+            multiples += (3, 10)
+        everything += itertools.chain(*rows.values())
+        match = crossing(multiples, [np.median(at("lora-pi", m)) for m in multiples], target)
+        ratio = f"{float(f'{100 / match:.2g}'):,.0f}" if match else "off the curve"
         losses = [
             f"{np.median(at(*run, 'worst_loss')):.3g}" for run in (("lora-pi", 1), ("tabular", 100))
         ]
