@@ -82,3 +82,8 @@ def same_agent(first, second):
         and np.array_equal(first.policy, second.policy)
         and np.array_equal(np.asarray(first.q), np.asarray(second.q))
     )
+
+
+def newest(name):
+    """The id of the newest version of a Gymnasium env, which differs between releases."""
+    return max(key for key in gym.registry if key.startswith(f"{name}-v"))

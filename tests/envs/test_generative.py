@@ -2,11 +2,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces, wrappers
-from helpers import small_env
+from helpers import newest, small_env
 
 import lowrank_rl as lr
-
-TAXI = "Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"
 
 
 class Corridor(gym.Env):
@@ -92,7 +90,7 @@ def test_reset_to_a_state_before_any_other_reset():
     "make",
     [
         lambda: gym.make("Blackjack-v1"),
-        lambda: gym.make(TAXI, fickle_passenger=True),
+        lambda: gym.make(newest("Taxi"), fickle_passenger=True),
         lambda: wrappers.NormalizeReward(Obliging()),
     ],
 )

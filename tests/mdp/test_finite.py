@@ -3,7 +3,7 @@ import mdptoolbox.example
 import mdptoolbox.mdp
 import numpy as np
 import pytest
-from helpers import random_arrays
+from helpers import newest, random_arrays
 from quantecon.markov import DiscreteDP, random_discrete_dp
 from scipy import sparse
 
@@ -111,11 +111,9 @@ def test_a_pickle_in_a_model_file_is_never_loaded(tmp_path):
 
 
 def test_no_value_passes_through_the_end_of_an_episode():
-    mdp = lr.FiniteMDP.from_env(gym.make("CliffWalking-v1"), gamma=0.9)
+    mdp = lr.FiniteMDP.from_env(gym.make(newest("CliffWalking")), gamma=0.9)
     assert lr.solve(mdp).values[36] == pytest.approx(-(1 - 0.9**13) / 0.1)  # 13 steps to the goal
-    taxi = lr.FiniteMDP.from_env(
-        gym.make("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"), gamma=0.9
-    )
+    taxi = lr.FiniteMDP.from_env(gym.make(newest("Taxi")), gamma=0.9)
     assert lr.solve(taxi).values.max() == pytest.approx(20)
 
 
