@@ -41,9 +41,10 @@ def headline():
             return [r[figure] for r in rows[agent] if r["budget"] == round(multiple * budget)]
 
         target, multiples = np.median(at("tabular", 100)), MULTIPLES["lora-pi"]
-        if np.median(at("lora-pi", 1)) > target:
-            rows["lora-pi"] += compared(name, "lora-pi", (3, 10))
-            multiples += (3, 10)
+        for more in (3, 10):
+            if np.median(at("lora-pi", multiples[-1])) > target:
+                rows["lora-pi"] += compared(name, "lora-pi", [more])
+                multiples += (more,)
         everything += itertools.chain(*rows.values())
         match = crossing(multiples, [np.median(at("lora-pi", m)) for m in multiples], target)
         ratio = f"{float(f'{100 / match:.2g}'):,.0f}" if match else "off the curve"
