@@ -149,6 +149,13 @@ def test_the_raw_env_is_controlled(name, actions, gamma, least):
     assert episode_returns(grid, agent, 10).mean() > least
 
 
+def test_values_do_not_run_away_at_a_sparse_reward():
+    grid = lr.Discretize(gym.make("MountainCarContinuous-v0"), states=50, actions=100)
+    agent, peaks = lr.LoRaPI(grid, gamma=0.99, seed=2), []
+    agent.learn(195_312, callback=lambda _: peaks.append(np.asarray(agent.q).max(axis=1).mean()))
+    assert max(peaks) < 75  # the goal pays 100, once, and the true mean is below 70
+
+
 def test_an_angle_still_wraps_when_pi_is_typed_roughly():
     grid = lr.Discretize(gym.make("Pendulum-v1"), states=25, bounds=([-3.14, -8], [3.14, 8]))
     assert sample(grid, [624], [0])[1] < 50  # from the largest angle, at full speed

@@ -23,6 +23,7 @@ _MAX_REFITS = 8
 _TOLERANCE = 0.02  # of the estimate's own standard error
 _STALE = 0.3  # of the noise: how far the values may move before the noise is measured again
 _SHORTEST_STEP = 0.2
+_TRUSTED_STEPS = 12  # planning that takes longer is usually chasing its own overshoot
 _COVERED = 0.99
 _CAUTION = 1.0  # standard errors
 
@@ -66,6 +67,8 @@ def plan(task: Task, evaluator: Evaluator, values: Floats, incumbent: Ints | Non
     for steps_left in reversed(range(_MAX_STEPS)):
         policy, best = _improve(evaluator, fitted, contest, incumbent)
         chain = _chain(evaluator, fitted, policy)
+        if steps_left < _MAX_STEPS - _TRUSTED_STEPS:
+            best = np.minimum(best, _largest_targets(tables, values, gamma))
         errors = np.clip(best, *bounds) - values
         change = resolvent(chain, gamma, errors)
         if last is not None:  # Aitken's step length damps an oscillation
@@ -105,6 +108,14 @@ def _improve(
     held, error = evaluator.at(fitted, incumbent)
     best -= _CAUTION * np.maximum(evaluator.at(fitted, policy)[1] - error, 0)
     return np.where(best > held, policy, incumbent), np.maximum(best, held)
+
+
+def _largest_targets(tables: Tables, values: Floats, gamma: float) -> Floats:
+    """Each state's ceiling: at a cliff in V, the regression can overshoot every sampled pair."""
+    pattern, ceilings = tables.pattern, np.full(len(values), np.inf)
+    seen = pattern.lengths > 0
+    ceilings[seen] = np.maximum.reduceat(tables.targets(values, gamma), pattern.offsets[:-1][seen])
+    return ceilings
 
 
 def _covers_table(tables: Tables) -> bool:
