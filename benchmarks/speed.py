@@ -74,33 +74,32 @@ def solve():
     show(*lines)
 
 
-def _per_sample(env, count, **arguments):
-    model, rng = lr.GenerativeModel(env, seed=0, **arguments), np.random.default_rng(0)
+def _per_sample(env, count):
+    model, rng = lr.GenerativeModel(env, seed=0), np.random.default_rng(0)
     pairs = rng.integers(model.n_states, size=count), rng.integers(model.n_actions, size=count)
-    return seconds(lambda: model.sample(*pairs), 5) / count
+    return seconds(lambda: model.sample(*pairs)) / count
 
 
 def _per_step(env, count):
     """The time of `step` alone, with resets left out."""
     env.action_space.seed(0)
-    actions, best = [env.action_space.sample() for _ in range(count)], np.inf
-    resets = seconds(lambda: [env.reset() for _ in range(1000)], 3) / 1000
-
-    def loop(ends):
-        for action in actions:
-            if env.step(action)[2]:
-                ends.append(env.reset())
-
-    for _ in range(5):
-        ends = []
-        best = min(best, seconds(lambda ends=ends: loop(ends)) - resets * len(ends))
-    return best / count
+    actions = [env.action_space.sample() for _ in range(count)]
+    env.reset(seed=0)
+    started = time.perf_counter()
+    for action in actions:
+        if env.step(action)[2]:
+            started += seconds(env.reset)
+    return (time.perf_counter() - started) / count
 
 
 def sampling():
-    ours = _per_sample(gym.make("LowRankMDP-v0"), 10**6)
-    lake = _per_step(gym.make("FrozenLake8x8-v1"), 20_000)
-    lines = [["LowRankMDP-v0 against FrozenLake8x8-v1", ours, lake]]
+    cases = {
+        "LowRankMDP-v0 against FrozenLake8x8-v1": (
+            gym.make("LowRankMDP-v0"),
+            10**6,
+            gym.make("FrozenLake8x8-v1"),
+        )
+    }
     for name in (
         "Pendulum-v1",
         "MountainCar-v0",
@@ -108,12 +107,19 @@ def sampling():
         "CartPole-v1",
         "Acrobot-v1",
     ):
-        bare = _per_step(gym.make(name).unwrapped, 10_000)
-        lines.append(
-            [f"Discretize({name})", _per_sample(lr.Discretize(gym.make(name)), 20_000), bare]
+        cases[f"Discretize({name})"] = (
+            lr.Discretize(gym.make(name)),
+            20_000,
+            gym.make(name).unwrapped,
         )
-    cells = ([name, f"{1e6 * a:.3g}", f"{1e6 * b:.3g}", f"{a / b:.3g}"] for name, a, b in lines)
-    show(["env", "sample, µs", "step, µs", "ratio"], *cells)
+    lines = [["env", "sample, µs", "step, µs", "ratio"]]
+    for name, (ours, count, theirs) in cases.items():
+        # The two alternate, so that both meet the same load on the machine.
+        sample, step = np.median(
+            [(_per_sample(ours, count), _per_step(theirs, 20_000)) for _ in range(7)], axis=0
+        )
+        lines.append([name, f"{1e6 * sample:.3g}", f"{1e6 * step:.3g}", f"{sample / step:.3g}"])
+    show(*lines)
 
 
 def _busy_millisecond(state, action, rng):

@@ -36,7 +36,7 @@ class Layout:
 
 def layout_of(inner: Any) -> Layout | None:
     """The layout of an unwrapped env, if it is one of the five."""
-    own_step = any(type(inner).step is kind.step for kind in _KINDS)
+    own_step = any(getattr(inner.step, "__func__", None) is kind.step for kind in _KINDS)
     if isinstance(inner, control.PendulumEnv):
         high, angles = np.array([np.pi, inner.max_speed]), 1
     elif isinstance(inner, control.AcrobotEnv):

@@ -1,5 +1,6 @@
 """A tabular view of a continuous env, sampled by the env's own `step`."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -140,47 +141,37 @@ class Discretize(TabularEnv):
         return Controller(self._grid, agent.q, self._actions, observed, self._decoder)
 
     def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
-        made: list[tuple[Any, Any, Any]] = []
-        points, moves = self._grid.points(states), self._actions[actions]
+        made: list[Any] = []  # reward, state and end of each step in turn; flat, for speed
         run = self._step_directly if self._direct else self._step_after_resets
         try:
             with borrowed_generator(self.env, rng):
-                run(points, moves if moves.ndim > 1 else moves.tolist(), made)
+                run(self._grid.points(states), self._actions[actions], made)
         except BaseException as error:
             salvage.attach(error, self._rounded(made, rng))
             raise
         return self._rounded(made, rng)
 
-    def _step_directly(self, points: Floats, moves: Any, made: list[tuple[Any, Any, Any]]) -> None:
-        inner: Any = self.env.unwrapped
-        step, kept = inner.step, dict(vars(inner))
-        try:
-            for inner.state, move in zip(points.tolist(), moves, strict=True):
-                inner.steps_beyond_terminated = None  # CartPole pays less once this is set
-                _, reward, terminated, _, _ = step(move)
-                made.append((reward, inner.state, terminated))
-        finally:
-            vars(inner).clear()
-            vars(inner).update(kept)
+    def _step_directly(self, points: Floats, moves: Floats, made: list[Any]) -> None:
+        inner: Any = copy.copy(self.env.unwrapped)  # so that a running episode is left alone
+        inner.render_mode, step = None, inner.step
+        for state, move in zip(zip(*points.T.tolist(), strict=True), moves, strict=True):
+            inner.state = state
+            inner.steps_beyond_terminated = None  # CartPole pays less once this is set
+            result = step(move)
+            made += result[1], inner.state, result[2]
 
-    def _step_after_resets(
-        self, points: Floats, moves: Any, made: list[tuple[Any, Any, Any]]
-    ) -> None:
+    def _step_after_resets(self, points: Floats, moves: Floats, made: list[Any]) -> None:
         env, inner = self.env, self.env.unwrapped
-        for point, move in zip(points, moves, strict=True):
+        for point, move in zip(points, moves if moves.ndim > 1 else moves.tolist(), strict=True):
             env.reset()
             self._set(inner, point)
             _, reward, terminated, _, _ = env.step(move)
-            made.append((reward, np.array(self._get(inner), float), terminated))
+            made += reward, np.array(self._get(inner), float), terminated
 
-    def _rounded(self, made: list[tuple[Any, Any, Any]], rng: np.random.Generator) -> Transitions:
-        rewards, points, terminated = zip(*made, strict=True) if made else ((), (), ())
-        reached = np.array(points, float).reshape(len(made), len(self._grid.low))
-        return (
-            np.ravel(np.array(rewards, float)),
-            self._grid.round(reached, rng),
-            np.array(terminated, bool),
-        )
+    def _rounded(self, made: list[Any], rng: np.random.Generator) -> Transitions:
+        reached = np.array(made[1::3]).reshape(len(made) // 3, len(self._grid.low))
+        next_states = self._grid.round(reached.astype(float), rng)
+        return np.ravel(np.array(made[::3], float)), next_states, np.array(made[2::3], bool)
 
     def _first_states(self, count: int, rng: np.random.Generator) -> Ints:
         points = []

@@ -8,7 +8,7 @@ from scipy.sparse import linalg
 
 from lowrank_rl._types import Floats, Ints, Sparse
 
-_DENSE_SIZE = 200
+_DENSE_SIZE = 350
 _KRYLOV_STEPS = 40
 _MAX_IMPROVEMENTS = 300
 

@@ -86,7 +86,7 @@ class FiniteMDP(MDP):
         return q.reshape(self.n_states, self.n_actions)
 
     def _greedy(self, values: Floats) -> tuple[Ints, Floats]:
-        q = self.q_values(values)
+        q = self.q_values(values) if values.any() else self._rewards.reshape(self.n_states, -1)
         policy = q.argmax(axis=1)
         return policy, q[np.arange(self.n_states), policy]
 
