@@ -139,6 +139,8 @@ def scaling():
         axes.loglog(sides, middle, "o-", label=label)
         axes.fill_between(sides, needed.min(axis=1), needed.max(axis=1), alpha=0.2)
         print(label, middle.round(-3))
+    axes.set_xticks(sizes[lr.LoRaPI], sizes[lr.LoRaPI])
+    axes.set_xticks([], minor=True)
     axes.legend()
     figure.savefig(IMAGES / "scaling.png", dpi=110)
 
