@@ -97,7 +97,7 @@ class FactoredMDP(MDP):
         n = len(states)
         rewards, kinds = np.empty(n), np.empty(n, np.intp)
         kind_draws, state_draws = rng.random((2, n))
-        for block in row_blocks(n, 4 * self._table.shape[1]):
+        for block in row_blocks(n, 2 * self._table.shape[1]):
             u = self._u_by_kind.take(states[block], axis=1)
             w = self._w_by_kind.take(actions[block], axis=1)
             table = self._table @ (u[:, None] * w).reshape(-1, u.shape[1])
