@@ -59,8 +59,7 @@ class LME(Estimator):
         return 2 * cur.least_skeleton_budget(shape, count, count)
 
     def _subspaces(self, seen: Observations, rng: np.random.Generator) -> spectral.Svd:
-        threshold = spectral.noise_threshold(seen)
-        return spectral.singular_triplets(spectral.rescaled_means(seen), threshold, self.rank, rng)
+        return spectral.signal_triplets(seen, self.rank, rng)
 
     def _wanted_anchors(self, rank: int) -> int:
         return self.n_anchors or max(FEWEST_ANCHORS, ANCHORS_PER_RANK * rank)

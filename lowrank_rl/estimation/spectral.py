@@ -62,6 +62,11 @@ def singular_triplets(
     return left[:, :kept], values[:kept], right[:, :kept]
 
 
+def signal_triplets(seen: Observations, rank: int | None, rng: np.random.Generator) -> Svd:
+    """The leading `rank` triplets of `rescaled_means`, or those above its measured noise."""
+    return singular_triplets(rescaled_means(seen), noise_threshold(seen), rank, rng)
+
+
 def factored_svd(matrix: FactoredMatrix) -> Svd:
     """The SVD of a matrix's low-rank part, without forming it."""
     (left, inner_left), (right, inner_right) = np.linalg.qr(matrix.left), np.linalg.qr(matrix.right)

@@ -52,7 +52,7 @@ class TruncatedSVD(Estimator):
         self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator
     ) -> Estimate:
         """Spend the whole budget uniformly."""
-        left, values, right = _subspaces(
+        left, values, right = spectral.signal_triplets(
             sample_uniformly(oracle, shape, budget, rng), self.rank, rng
         )
         return Estimate(FactoredMatrix(left * values, right), len(values))
@@ -96,7 +96,7 @@ class TwoPhase(Estimator):
     ) -> Estimate:
         """Half of the budget is uniform, and half has chances ∝ ℓ̂ₛ/A + ρ̂ₐ/S."""
         first = sample_uniformly(oracle, shape, budget // 2, rng)
-        left, _, right = _subspaces(first, self.rank, rng)
+        left, _, right = spectral.signal_triplets(first, self.rank, rng)
         scores = leverage.floored_scores(left), leverage.floored_scores(right)
         count = budget - budget // 2
         if count >= shape[0] * shape[1]:
@@ -115,11 +115,6 @@ class TwoPhase(Estimator):
     def least_budget(self, shape: Shape) -> int:
         """One sample for each phase."""
         return 2
-
-
-def _subspaces(seen: Observations, rank: int | None, rng: np.random.Generator) -> spectral.Svd:
-    threshold = spectral.noise_threshold(seen)
-    return spectral.singular_triplets(spectral.rescaled_means(seen), threshold, rank, rng)
 
 
 def _minimise(seen: Observations, multiple: float, rng: np.random.Generator) -> Estimate:
