@@ -6,8 +6,8 @@ import numpy as np
 from common import SEEDS, TUNED_ON, in_parallel, setting, show
 
 import lowrank_rl as lr
-from lowrank_rl.agents.replay.learner import ReplayLearner
 from lowrank_rl.agents.replay.parts import Parts
+from lowrank_rl.agents.replay.rounds import ReplayLearner
 
 SHARE = 0.3  # of each problem's budget
 PROBLEMS = (*TUNED_ON, "sepsis", "random")

@@ -14,7 +14,7 @@ from typing import NoReturn
 import gymnasium as gym
 
 from lowrank_rl import __version__, _checks, plots
-from lowrank_rl.agents.base import Agent
+from lowrank_rl.agents.agent import Agent
 from lowrank_rl.experiments import diagnosis, scoring, tables, training
 from lowrank_rl.experiments.comparison import compare
 from lowrank_rl.experiments.specs import AGENTS, AgentSpec, EnvSpec

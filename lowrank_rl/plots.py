@@ -9,11 +9,12 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._files import PathLike
-from lowrank_rl.agents.base import Agent
-from lowrank_rl.envs.discretize import Discretize
-from lowrank_rl.estimation import Estimate, FactoredMatrix, diagnostics, spectral
-from lowrank_rl.estimation.leverage import leverage_scores
+from lowrank_rl.agents.agent import Agent
+from lowrank_rl.estimation import Estimate, FactoredMatrix, diagnostics
+from lowrank_rl.estimation.paper import spectral
+from lowrank_rl.estimation.paper.anchors import leverage_scores
 from lowrank_rl.experiments import tables
+from lowrank_rl.grids.discretize import Discretize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -124,7 +124,7 @@ def test_a_run_interrupted_in_its_last_refit_still_uses_its_samples(monkeypatch)
 
     command = ["train", "FrozenLake-v1", "--budget", "200", "--out", "a"]
     with monkeypatch.context() as patch:
-        patch.setattr("lowrank_rl.agents.replay.learner.refit", interrupt)
+        patch.setattr("lowrank_rl.agents.replay.rounds.refit", interrupt)
         assert main(command) == 130
     assert (lr.Agent.load("a").num_timesteps, lr.Agent.load("a").rank) == (200, 0)
     assert main(command) == 0

@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from lowrank_rl._types import Arrays, Ints
-from lowrank_rl.agents.learner import Task
+from lowrank_rl.agents.protocol import Task
 
 
 class Cursor:

@@ -10,10 +10,10 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Arrays, Floats, Ints
-from lowrank_rl.agents.learner import Belief, Findings, Sample, Task
+from lowrank_rl.agents.protocol import Belief, Findings, Sample, Task
 from lowrank_rl.estimation import Estimate, Estimator, theory
 from lowrank_rl.estimation.interface import Oracle
-from lowrank_rl.estimation.leveraged import LiteralLME
+from lowrank_rl.estimation.paper.algorithm import LiteralLME
 
 _TRUNCATION = 0.01  # the share of a return that the default horizon leaves out
 _MAX_IMPROVEMENTS = 10

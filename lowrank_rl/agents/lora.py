@@ -5,9 +5,9 @@ from typing import Any, Literal
 from lowrank_rl import _checks
 from lowrank_rl._types import Env
 from lowrank_rl.agents import epochs as loops
-from lowrank_rl.agents.base import Agent
-from lowrank_rl.agents.learner import Learner, Task
-from lowrank_rl.agents.replay.learner import ReplayLearner
+from lowrank_rl.agents.agent import Agent
+from lowrank_rl.agents.protocol import Learner, Task
+from lowrank_rl.agents.replay.rounds import ReplayLearner
 from lowrank_rl.estimation import LME, Estimator
 
 

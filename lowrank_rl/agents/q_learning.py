@@ -13,10 +13,10 @@ from scipy import sparse
 
 from lowrank_rl import _checks, _threads
 from lowrank_rl._types import Arrays, Bools, Env, Floats, Ints
-from lowrank_rl.agents.base import Agent
+from lowrank_rl.agents.agent import Agent
 from lowrank_rl.agents.coverage import Cursor
-from lowrank_rl.agents.learner import Belief, Findings, Learner, Sample, Task
-from lowrank_rl.estimation.factored import FactoredMatrix
+from lowrank_rl.agents.protocol import Belief, Findings, Learner, Sample, Task
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix
 
 _ROUNDS = 8
 _MAX_PAIRS = 2 * 10**8

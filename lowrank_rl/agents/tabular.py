@@ -8,10 +8,10 @@ from scipy import sparse
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Arrays, Bools, Env, Floats, Ints, Sparse
-from lowrank_rl.agents.base import Agent
-from lowrank_rl.agents.learner import BATCH, Belief, Findings, Learner, Sample, Task
-from lowrank_rl.estimation.factored import FactoredMatrix, csr_arrays, csr_from
-from lowrank_rl.estimation.fixed_point import FixedPoint, policy_iteration
+from lowrank_rl.agents.agent import Agent
+from lowrank_rl.agents.protocol import BATCH, Belief, Findings, Learner, Sample, Task
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix, csr_arrays, csr_from
+from lowrank_rl.numerics.policy_iteration import FixedPoint, policy_iteration
 
 _ROUNDS = 8
 _MAX_PAIRS = 2 * 10**8

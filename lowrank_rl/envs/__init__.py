@@ -1,1 +1,1 @@
-"""The Gymnasium side: envs, the generative-model wrapper and grids over continuous envs."""
+"""The envs of this package: its registered problems, and a function as an env."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Ints, Transitions
-from lowrank_rl.envs.base import TIME_LIMIT, TabularEnv
+from lowrank_rl.envs.indexed import TIME_LIMIT, TabularEnv
 from lowrank_rl.mdp import generators
-from lowrank_rl.mdp.base import MDP
+from lowrank_rl.mdp.model import MDP
 
 
 class ModelEnv(TabularEnv):

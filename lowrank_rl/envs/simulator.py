@@ -7,8 +7,9 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Ints, Transitions
-from lowrank_rl.envs import batches, salvage
-from lowrank_rl.envs.base import TIME_LIMIT, TabularEnv
+from lowrank_rl.envs import salvage
+from lowrank_rl.envs.indexed import TIME_LIMIT, TabularEnv
+from lowrank_rl.sampling import chunks
 
 
 class SimulatorEnv(TabularEnv):
@@ -58,7 +59,7 @@ class SimulatorEnv(TabularEnv):
     def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
         if self._one_at_a_time:
             return salvage.one_by_one(lambda s, a: self._one(s, a, rng), states, actions)
-        return batches.as_transitions(_three(self._simulate(states, actions, rng)), len(states))
+        return chunks.as_transitions(_three(self._simulate(states, actions, rng)), len(states))
 
     def _one(self, state: int, action: int, rng: np.random.Generator) -> tuple[float, float, bool]:
         reward, next_state, terminated = result = _three(self._simulate(state, action, rng))

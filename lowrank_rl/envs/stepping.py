@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from lowrank_rl import _wrappers
 from lowrank_rl._types import Env, Ints, Transitions
 from lowrank_rl.envs.salvage import one_by_one
-from lowrank_rl.envs.spaces import Numbering
+from lowrank_rl.interop import wrappers
+from lowrank_rl.interop.numbering import Numbering
 
 Setter: TypeAlias = Callable[[Any, Any], object]
 
@@ -39,9 +39,9 @@ class Stepper:
         self._env, self._states, self._actions, self._setter = env, states, actions, setter
         self._inner_states: list[Any] | None = None
         if setter is None:
-            _wrappers.refuse_hidden_state(env)
+            wrappers.refuse_hidden_state(env)
         else:
-            _wrappers.refuse_memory(env)
+            wrappers.refuse_memory(env)
         with borrowed_generator(env, np.random.default_rng(0)):  # probes are not samples
             self._choose_method()
             if setter is not None:
@@ -60,7 +60,7 @@ class Stepper:
             for key in written:
                 delattr(inner, key)
             raise ValueError(
-                f"set_state wrote to {next(iter(written))!r}, which {_wrappers.name_of(self._env)} "
+                f"set_state wrote to {next(iter(written))!r}, which {wrappers.name_of(self._env)} "
                 f"does not have; write to the attribute that its step reads, one of {list(before)}."
             )
 
@@ -92,7 +92,7 @@ class Stepper:
 
     def _invert_observations(self) -> list[Any] | None:
         """For each observation, the state that the observation wrappers turn into it."""
-        layers = _wrappers.active_wrappers(self._env)
+        layers = wrappers.active_wrappers(self._env)
         layers = [layer for layer in layers if isinstance(layer, gym.ObservationWrapper)]
         if not layers:
             return None
@@ -117,7 +117,7 @@ class Stepper:
 
     def _cannot_set(self) -> ValueError:
         return ValueError(
-            f"Cannot set the state of {_wrappers.name_of(self._env)}: it ignores "
+            f"Cannot set the state of {wrappers.name_of(self._env)}: it ignores "
             'reset(options={"state": s}). Honour that option, or supply a setter: '
             'GenerativeModel(env, set_state=lambda inner, s: setattr(inner, "state", s)).'
         )

@@ -9,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.envs import models
-from lowrank_rl.envs.base import TIME_LIMIT
+from lowrank_rl.envs.indexed import TIME_LIMIT
 
 
 class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ignore]

@@ -9,7 +9,7 @@ import numpy as np
 
 from lowrank_rl import _checks, _threads
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.estimation.factored import FactoredMatrix, from_dense
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_dense
 
 Oracle: TypeAlias = Callable[[Ints, Ints], Floats]
 """Maps rows (n,) and columns (n,) to one noisy sample of each entry, (n,)."""

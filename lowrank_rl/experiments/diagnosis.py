@@ -6,8 +6,8 @@ import numpy as np
 
 from lowrank_rl._types import Env
 from lowrank_rl.agents.lora import LoRaPI
-from lowrank_rl.agents.replay.learner import ReplayLearner
-from lowrank_rl.estimation import leverage, spectral
+from lowrank_rl.agents.replay.rounds import ReplayLearner
+from lowrank_rl.estimation.paper import anchors, spectral
 
 SAMPLES_PER_SIDE = 200
 _FEW = 20
@@ -33,7 +33,7 @@ def diagnose(env: Env, gamma: float | None, budget: int | None, seed: int) -> st
         peak = np.abs(agent.q[np.arange(n_states), agent.policy]).max()
         spikiness = np.sqrt(pairs) * peak / np.linalg.norm(values)
         lines += [
-            f"coherence         {leverage.coherence(left, right):.3g}",
+            f"coherence         {anchors.coherence(left, right):.3g}",
             f"spikiness         {spikiness:.3g} (on the best actions)",
             f"condition number  {values[0] / values[-1]:.3g}",
         ]

@@ -5,11 +5,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from lowrank_rl import _wrappers
 from lowrank_rl._types import Env, Floats
-from lowrank_rl.envs.discretize import Discretize
-from lowrank_rl.mdp.base import MDP
+from lowrank_rl.grids.discretize import Discretize
+from lowrank_rl.interop import wrappers
 from lowrank_rl.mdp.finite import FiniteMDP
+from lowrank_rl.mdp.model import MDP
 from lowrank_rl.mdp.solver import Scorer, with_gamma
 
 EPISODES = 100
@@ -19,7 +19,7 @@ _STEPS_WITHOUT_LIMIT = 1000
 def exact_scorer(env: Env, gamma: float) -> Scorer | None:
     """A scorer on the env's exact model, if it has one."""
     model = getattr(env.unwrapped, "mdp", None)
-    if isinstance(model, MDP) and not _wrappers.active_wrappers(env):
+    if isinstance(model, MDP) and not wrappers.active_wrappers(env):
         return Scorer(with_gamma(model, gamma))
     try:
         return Scorer(FiniteMDP.from_env(env, gamma=gamma))

@@ -13,12 +13,12 @@ from lowrank_rl import _checks
 from lowrank_rl._files import PathLike
 from lowrank_rl._types import Env
 from lowrank_rl.agents import options
-from lowrank_rl.agents.base import Agent
+from lowrank_rl.agents.agent import Agent
 from lowrank_rl.agents.lora import LoRaPI, LoRaVI
 from lowrank_rl.agents.q_learning import LowRankQLearning, QLearning
 from lowrank_rl.agents.tabular import TabularPlanner
-from lowrank_rl.envs.discretize import Discretize
 from lowrank_rl.experiments import toml_files
+from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.mdp.finite import FiniteMDP
 
 AGENTS: dict[str, Any] = {

@@ -4,9 +4,9 @@ import json
 from pathlib import Path
 
 from lowrank_rl._types import Env
-from lowrank_rl.agents.base import Agent
+from lowrank_rl.agents.agent import Agent
 from lowrank_rl.agents.epochs import Epochs
-from lowrank_rl.agents.replay.learner import ReplayLearner
+from lowrank_rl.agents.replay.rounds import ReplayLearner
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec
 
 

@@ -8,10 +8,10 @@ from scipy import sparse
 from lowrank_rl import _checks
 from lowrank_rl._files import PathLike
 from lowrank_rl._types import Env, Floats, Ints, Transitions
-from lowrank_rl.estimation.fixed_point import FixedPoint
-from lowrank_rl.mdp import readers, toy_text
-from lowrank_rl.mdp.base import MDP
+from lowrank_rl.mdp import arrays, env_tables
+from lowrank_rl.mdp.model import MDP
 from lowrank_rl.mdp.outcomes import Outcomes
+from lowrank_rl.numerics.policy_iteration import FixedPoint
 
 
 class FiniteMDP(MDP):
@@ -54,7 +54,7 @@ class FiniteMDP(MDP):
             action_mask: (S, A) flags, false where an action is forbidden.
         """
         _checks.discount(gamma)
-        return cls(readers.read(P, R, layout, s_indices, a_indices, action_mask), gamma)
+        return cls(arrays.read(P, R, layout, s_indices, a_indices, action_mask), gamma)
 
     @classmethod
     def from_env(cls, env: Env, *, gamma: float) -> Self:
@@ -63,7 +63,7 @@ class FiniteMDP(MDP):
         Reward and action wrappers are applied; an env that the table cannot describe is refused.
         """
         _checks.discount(gamma)
-        outcomes, start = toy_text.read(env)
+        outcomes, start = env_tables.read(env)
         return cls(outcomes, gamma, start)
 
     @classmethod
@@ -73,7 +73,7 @@ class FiniteMDP(MDP):
         A sparse (L, S) `P` is stored as `P_data`, `P_indices`, `P_indptr` and `P_shape`.
         `gamma` overrides the file's.
         """
-        arguments = readers.npz_arguments(path, gamma)
+        arguments = arrays.npz_arguments(path, gamma)
         try:
             return cls.from_arrays(**arguments)
         except (ValueError, TypeError) as error:

@@ -7,8 +7,8 @@ from scipy import special
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.mdp.factored import FactoredMDP
 from lowrank_rl.mdp.finite import FiniteMDP
+from lowrank_rl.mdp.mixtures import FactoredMDP
 from lowrank_rl.mdp.outcomes import tabulate
 
 _MAX_RANK = 100

@@ -9,8 +9,8 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.estimation import Diagnostics, diagnostics
-from lowrank_rl.estimation.fixed_point import FixedPoint, policy_iteration
-from lowrank_rl.mdp.base import MDP
+from lowrank_rl.mdp.model import MDP
+from lowrank_rl.numerics.policy_iteration import FixedPoint, policy_iteration
 
 
 @dataclass(frozen=True)

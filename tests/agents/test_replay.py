@@ -8,9 +8,9 @@ from scipy import sparse
 
 import lowrank_rl as lr
 from lowrank_rl.agents.coverage import Cursor
-from lowrank_rl.agents.learner import Task
+from lowrank_rl.agents.protocol import Task
 from lowrank_rl.agents.replay import greedy, planning
-from lowrank_rl.estimation.pattern import Pattern
+from lowrank_rl.numerics.pattern import Pattern
 
 
 def test_the_default_env_is_learned_from_one_sample_per_pair():

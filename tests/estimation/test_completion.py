@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from lowrank_rl.estimation import growth, shrinkage
-from lowrank_rl.estimation.pattern import Pattern
+from lowrank_rl.estimation.bayes import rank_search, shrinkage
+from lowrank_rl.numerics.pattern import Pattern
 
 
 def pattern_of(seen):
@@ -70,7 +70,7 @@ def test_a_missing_factor_is_found_and_noise_is_not(support):
     factor[:support] = rng.choice([-1, 1], support) * (1.5 if support == 3 else 0.4)
     residuals = rng.normal(size=seen.shape) + np.outer(1 + rng.normal(size=300), factor)
     errors = [residuals[seen].astype(np.float32)]
-    search = growth.Search(pattern_of(seen), errors, np.ones((1, 300)), np.ones((1, 200)), rng)
+    search = rank_search.Search(pattern_of(seen), errors, np.ones((1, 300)), np.ones((1, 200)), rng)
     found = search.narrow() if support == 3 else search.wide()
     assert len(found) == bool(support) == len(search.narrow())
     assert not support or abs(np.corrcoef(found[0], factor)[0, 1]) > 0.6

@@ -7,10 +7,10 @@ import numpy as np
 
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.agents.coverage import Cursor
-from lowrank_rl.agents.learner import Task
+from lowrank_rl.agents.protocol import Task
 from lowrank_rl.agents.replay.planning import Plan, resolvent
-from lowrank_rl.estimation.leverage import top_anchors, volume_anchors
-from lowrank_rl.estimation.shrinkage import multiply
+from lowrank_rl.estimation.bayes.shrinkage import multiply
+from lowrank_rl.estimation.paper.anchors import top_anchors, volume_anchors
 
 _UNIFORM = 0.2
 _ANCHOR_COLUMNS = 0.15

@@ -13,10 +13,10 @@ from lowrank_rl._types import Floats, Ints
 from lowrank_rl.agents.replay.parts import Parts
 from lowrank_rl.agents.replay.store import Tables
 from lowrank_rl.agents.replay.structure import Structure
-from lowrank_rl.estimation import completion
-from lowrank_rl.estimation.completion import Design, Outputs, Rows
-from lowrank_rl.estimation.pattern import Pattern
-from lowrank_rl.estimation.shrinkage import Prior, multiply
+from lowrank_rl.estimation.bayes import completion
+from lowrank_rl.estimation.bayes.completion import Design, Outputs, Rows
+from lowrank_rl.estimation.bayes.shrinkage import Prior, multiply
+from lowrank_rl.numerics.pattern import Pattern
 
 _NOISE_FLOOR = 1e-3
 _PRIOR_STEPS = 6

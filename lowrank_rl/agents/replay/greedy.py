@@ -3,8 +3,8 @@
 import numpy as np
 
 from lowrank_rl._types import Bools, Floats, Ints
-from lowrank_rl.estimation.factored import row_blocks
-from lowrank_rl.estimation.pattern import Pattern
+from lowrank_rl.numerics.factored_matrix import row_blocks
+from lowrank_rl.numerics.pattern import Pattern
 
 _CANDIDATES = 1024
 

@@ -12,11 +12,11 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from lowrank_rl._types import Floats, Ints, Sparse
-from lowrank_rl.agents.learner import Task
+from lowrank_rl.agents.protocol import Task
 from lowrank_rl.agents.replay.evaluation import Evaluator, Fitted
 from lowrank_rl.agents.replay.greedy import Contest, candidate_actions
 from lowrank_rl.agents.replay.store import Tables
-from lowrank_rl.estimation.fixed_point import FixedPoint, policy_iteration
+from lowrank_rl.numerics.policy_iteration import FixedPoint, policy_iteration
 
 _MAX_STEPS = 60
 _MAX_REFITS = 8

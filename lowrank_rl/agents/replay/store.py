@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from lowrank_rl._types import Arrays, Bools, Floats, Ints, Sparse
-from lowrank_rl.agents.learner import Task
-from lowrank_rl.estimation.pattern import Pattern
+from lowrank_rl.agents.protocol import Task
+from lowrank_rl.numerics.pattern import Pattern
 
 _PROBES = 4096
 _RESOLUTION = 2.0**-16

@@ -13,9 +13,9 @@ import numpy as np
 from lowrank_rl._types import Floats
 from lowrank_rl.agents.replay.parts import Parts
 from lowrank_rl.agents.replay.store import Tables
-from lowrank_rl.estimation import completion, growth
-from lowrank_rl.estimation.completion import Columns, Design, Outputs, Rows
-from lowrank_rl.estimation.shrinkage import Prior
+from lowrank_rl.estimation.bayes import completion, rank_search
+from lowrank_rl.estimation.bayes.completion import Columns, Design, Outputs, Rows
+from lowrank_rl.estimation.bayes.shrinkage import Prior
 
 _SIGNATURES = 3
 _MAX_FACTORS = 16
@@ -81,15 +81,15 @@ def refit(
     fit.improve()
     noise = structure.column_noise
     for _ in range(_PASSES):
-        errors = growth.residuals(pattern, weights, outputs, fit.design, fit.rows, fit.columns)
+        errors = rank_search.residuals(pattern, weights, outputs, fit.design, fit.rows, fit.columns)
         if parts.column_noise:
             # A much repeated pair pulls the fit onto itself, so its residual says little.
             few = (tables.counts <= _FEW_REPEATS).astype(np.float32)
             squares = (
                 few * sum(error**2 for error in errors) * structure.column_noise[pattern.columns]
             )
-            noise = growth.column_noise(pattern, squares, few)
-        search = growth.Search(pattern, errors, fit.row_covariates, fit.column_covariates, rng)
+            noise = rank_search.column_noise(pattern, squares, few)
+        search = rank_search.Search(pattern, errors, fit.row_covariates, fit.column_covariates, rng)
         room, misfit = min(_NEW_FACTORS, most - len(fit.columns.means)), search.column_misfit()
         if not (room and (fit.grow(search.narrow()[:room]) or fit.grow(search.wide()[:room]))):
             break

@@ -7,10 +7,10 @@ from scipy import sparse
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.estimation.factored import FactoredMatrix
 from lowrank_rl.estimation.interface import Oracle, Shape
-from lowrank_rl.estimation.sampling import Observations
-from lowrank_rl.estimation.spectral import ROUNDING
+from lowrank_rl.estimation.paper.observations import Observations
+from lowrank_rl.estimation.paper.spectral import ROUNDING
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lowrank_rl import lme
-from lowrank_rl.estimation import cur, leverage, sampling, spectral
+from lowrank_rl.estimation.paper import anchors, cur, observations, spectral
 
 
 @given(st.integers(0, 10**6), st.integers(1, 5), st.integers(6, 70), st.integers(6, 70))
@@ -25,7 +25,7 @@ def test_a_direction_that_lives_in_one_row_and_column_is_anchored():
     found = lme(NoisyMatrix(matrix, 0.05), matrix.shape, 400_000, seed=0)
     assert (found.rank, 17 in found.row_anchors, 33 in found.column_anchors) == (4, True, True)
     left = np.linalg.svd(matrix)[0][:, :4]
-    assert (leverage.leverage_scores(left) <= 4 * found.row_scores).all()  # the paper's theorem
+    assert (anchors.leverage_scores(left) <= 4 * found.row_scores).all()  # the paper's theorem
 
 
 def test_error_falls_as_one_over_root_budget():
@@ -85,27 +85,29 @@ def test_the_stable_inverse_does_not_amplify_noise():
 
 def test_the_empirical_matrix_is_unbiased():
     matrix, rng = low_rank_matrix(shape=(4, 3)), np.random.default_rng(0)
-    draws = (sampling.sample_uniformly(NoisyMatrix(matrix), (4, 3), 8, rng) for _ in range(2000))
+    draws = (
+        observations.sample_uniformly(NoisyMatrix(matrix), (4, 3), 8, rng) for _ in range(2000)
+    )
     mean = np.mean([spectral.empirical_matrix(seen).toarray() for seen in draws], axis=0)
     np.testing.assert_allclose(mean, matrix, rtol=0.1)
 
 
 def test_anchors_are_drawn_with_the_chances_that_the_weights_undo():
     scores, rng = np.array([0.6, 0.2, 0.1, 0.05, 0.05]), np.random.default_rng(0)
-    draws = np.array([leverage.sampled_anchors(scores, 2, rng) for _ in range(4000)])
+    draws = np.array([anchors.sampled_anchors(scores, 2, rng) for _ in range(4000)])
     assert (draws[:, 0] != draws[:, 1]).all()
     chances = np.bincount(draws.ravel()) / 4000
     np.testing.assert_allclose(chances, [1, 0.5, 0.25, 0.125, 0.125], atol=0.03)
 
 
 def test_the_floor_on_scores_uses_the_estimated_rank():
-    scores = leverage.floored_scores(np.eye(10)[:, :2])
+    scores = anchors.floored_scores(np.eye(10)[:, :2])
     np.testing.assert_allclose(scores, np.array([1, 1] + [0.2] * 8) / 3.6)
 
 
 def test_volume_anchors_pass_over_duplicates():
     factors = np.array([[5.0, 0], [5, 0], [5, 0], [0, 1], [0.1, 0.1]])
-    chosen = leverage.volume_anchors(factors, 2)
+    chosen = anchors.volume_anchors(factors, 2)
     assert np.linalg.matrix_rank(factors[chosen]) == 2
     assert 3 in chosen
 

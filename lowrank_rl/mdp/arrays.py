@@ -8,8 +8,8 @@ from scipy import sparse
 from lowrank_rl import _checks
 from lowrank_rl._files import PathLike, read_arrays, section
 from lowrank_rl._types import Bools, Floats, Ints, Sparse
-from lowrank_rl.estimation.factored import csr_from
 from lowrank_rl.mdp.outcomes import Outcomes, tabulate
+from lowrank_rl.numerics.factored_matrix import csr_from
 
 _LAYOUTS = ("state-first", "action-first")
 _NPZ_NAMES = ("P", "R", "gamma", "layout", "s_indices", "a_indices", "action_mask")

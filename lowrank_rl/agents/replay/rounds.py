@@ -8,15 +8,15 @@ import numpy as np
 from lowrank_rl import _checks, _files, _threads
 from lowrank_rl._types import Arrays, Floats
 from lowrank_rl.agents.coverage import Cursor
-from lowrank_rl.agents.learner import BATCH, Belief, Findings, Sample, Task
+from lowrank_rl.agents.protocol import BATCH, Belief, Findings, Sample, Task
 from lowrank_rl.agents.replay.allocation import Allocation
 from lowrank_rl.agents.replay.evaluation import Evaluator
 from lowrank_rl.agents.replay.parts import Parts
 from lowrank_rl.agents.replay.planning import Plan, plan
 from lowrank_rl.agents.replay.store import Tables, TransitionStore
 from lowrank_rl.agents.replay.structure import Structure, refit
-from lowrank_rl.estimation.completion import Columns
-from lowrank_rl.estimation.factored import FactoredMatrix
+from lowrank_rl.estimation.bayes.completion import Columns
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix
 
 _FIRST_ROUND = 8  # samples per state and per action
 _GROWTH = 1.6

@@ -6,13 +6,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from lowrank_rl import _checks, _wrappers
+from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Env, Ints, Transitions
-from lowrank_rl.envs import batches, salvage
-from lowrank_rl.envs.base import checked_pairs
-from lowrank_rl.envs.spaces import Numbering
+from lowrank_rl.envs import salvage
+from lowrank_rl.envs.indexed import checked_pairs
 from lowrank_rl.envs.stepping import Setter, Stepper
-from lowrank_rl.mdp import toy_text
+from lowrank_rl.interop import wrappers
+from lowrank_rl.interop.numbering import Numbering
+from lowrank_rl.mdp import env_tables
+from lowrank_rl.sampling import chunks
 
 _SMALLEST_BATCHED_CHUNK = 512
 _SMALLEST_STEPPED_CHUNK = 32
@@ -66,7 +68,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
             )
         super().__init__(env)
         if below := _model_below(env):
-            set_state = set_state or (None if _wrappers.active_wrappers(env) else below._set_state)
+            set_state = set_state or (None if wrappers.active_wrappers(env) else below._set_state)
             action_mask = below.action_mask if action_mask is None else action_mask
             terminal_states = [*terminal_states, *below._terminal]
         self._states = Numbering.of(env.observation_space, "observation")
@@ -85,7 +87,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
     def _find_mask(self, mask: Any) -> Bools | None:
         own: Any = getattr(self.env.unwrapped, "action_mask", None)
         if mask is None and not callable(own) and np.ndim(own) == 2:
-            for layer in _wrappers.active_wrappers(self.env):
+            for layer in wrappers.active_wrappers(self.env):
                 if isinstance(layer, gym.ActionWrapper | gym.ObservationWrapper):
                     raise ValueError(
                         f"{type(layer).__name__} may renumber the env's action_mask; pass "
@@ -94,15 +96,15 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
             mask = own
         return _checks.action_mask(mask, (self.n_states, self.n_actions))
 
-    def _choose_source(self) -> tuple[batches.Source, int]:
+    def _choose_source(self) -> tuple[chunks.Source, int]:
         inner: Any = self.env.unwrapped
-        if self._set_state is None and not _wrappers.active_wrappers(self.env):
+        if self._set_state is None and not wrappers.active_wrappers(self.env):
             if _has_current_hook(inner):
                 stepped = getattr(inner, "_one_at_a_time", False)
                 smallest = _SMALLEST_STEPPED_CHUNK if stepped else _SMALLEST_BATCHED_CHUNK
                 return inner.sample_transitions, smallest
-            if _wrappers.follows_table(self.env):
-                return toy_text.read(self.env)[0].sample, _SMALLEST_BATCHED_CHUNK
+            if wrappers.follows_table(self.env):
+                return env_tables.read(self.env)[0].sample, _SMALLEST_BATCHED_CHUNK
         return self._stepping(), _SMALLEST_STEPPED_CHUNK
 
     def _stepping(self) -> Stepper:
@@ -159,7 +161,7 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
         )
         failure = None
         try:
-            for chunk in batches.run(
+            for chunk in chunks.run(
                 source, states, actions, shape[0], self._rng, self._smallest_chunk, self._n_jobs
             ):
                 part = slice(chunk.start, chunk.start + len(chunk.valid))
@@ -208,7 +210,7 @@ def _has_current_hook(inner: Any) -> bool:
 class _WithTerminals:
     """A source that answers for terminal states itself."""
 
-    def __init__(self, source: batches.Source, terminal: Ints) -> None:
+    def __init__(self, source: chunks.Source, terminal: Ints) -> None:
         self._source, self._terminal = source, terminal
 
     def __call__(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
@@ -228,4 +230,4 @@ class _WithTerminals:
             if (paid := salvage.detach(error)) is not None:
                 salvage.attach(error, merged(paid))
             raise
-        return merged(batches.as_transitions(made, len(live)))
+        return merged(chunks.as_transitions(made, len(live)))

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl.estimation import cur, leverage, spectral, theory
+from lowrank_rl.estimation import theory
 from lowrank_rl.estimation.interface import Estimate, Estimator, Oracle, Shape
-from lowrank_rl.estimation.sampling import Observations, sample_uniformly
+from lowrank_rl.estimation.paper import anchors, cur, spectral
+from lowrank_rl.estimation.paper.observations import Observations, sample_uniformly
 
 FEWEST_ANCHORS = 10
 ANCHORS_PER_RANK = 4
@@ -38,12 +39,12 @@ class LME(Estimator):
         # Phase 1: leverage scores, from half of the budget.
         seen = sample_uniformly(oracle, shape, budget // 2, rng)
         left, _, right = self._subspaces(seen, rng)
-        row_scores, column_scores = leverage.floored_scores(left), leverage.floored_scores(right)
+        row_scores, column_scores = anchors.floored_scores(left), anchors.floored_scores(right)
 
         # Phase 2a: the skeleton, from the other half.
         n_anchors, note = self._anchor_count(left.shape[1], shape, budget // 2)
-        rows = leverage.sampled_anchors(row_scores, n_anchors, rng)
-        columns = leverage.sampled_anchors(column_scores, n_anchors, rng)
+        rows = anchors.sampled_anchors(row_scores, n_anchors, rng)
+        columns = anchors.sampled_anchors(column_scores, n_anchors, rng)
         skeleton = cur.sample_skeleton(oracle, shape, rows, columns, budget // 2)
 
         # Phase 2b: CUR with inverse leverage weights.

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from lowrank_rl._types import Bools, Floats, Ints, Transitions
-from lowrank_rl.estimation.fixed_point import FixedPoint
+from lowrank_rl.numerics.policy_iteration import FixedPoint
 
 
 class MDP(ABC):

@@ -10,15 +10,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from lowrank_rl import _checks, _files, _progress, _wrappers
+from lowrank_rl import _checks, _files, _progress
 from lowrank_rl._types import Bools, Env, Ints, Transitions
 from lowrank_rl.agents import options as saved_options
-from lowrank_rl.agents.learner import Belief, Keep, Learner, Task
+from lowrank_rl.agents.protocol import Belief, Keep, Learner, Task
 from lowrank_rl.envs import salvage
-from lowrank_rl.envs.discretize import Discretize
-from lowrank_rl.envs.generative import GenerativeModel
-from lowrank_rl.envs.spaces import Numbering
-from lowrank_rl.estimation.factored import FactoredMatrix
+from lowrank_rl.grids.discretize import Discretize
+from lowrank_rl.interop import wrappers
+from lowrank_rl.interop.numbering import Numbering
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix
+from lowrank_rl.sampling.generative import GenerativeModel
 
 _log = logging.getLogger(__name__)
 
@@ -233,7 +234,7 @@ class Agent(ABC):
         for (name, space), saved in zip(spaces.items(), (self._states, self._actions), strict=True):
             if str(given := Numbering.of(space, name)) != str(saved):
                 raise ValueError(
-                    f"The agent's {name} space is {saved} but {_wrappers.name_of(env)} has "
+                    f"The agent's {name} space is {saved} but {wrappers.name_of(env)} has "
                     f"{given}; pass the env that it was trained on."
                 )
 

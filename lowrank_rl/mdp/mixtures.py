@@ -4,9 +4,9 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints, Transitions
-from lowrank_rl.estimation.factored import row_blocks
-from lowrank_rl.estimation.fixed_point import FixedPoint
-from lowrank_rl.mdp.base import MDP
+from lowrank_rl.mdp.model import MDP
+from lowrank_rl.numerics.factored_matrix import row_blocks
+from lowrank_rl.numerics.policy_iteration import FixedPoint
 
 
 class FactoredMDP(MDP):

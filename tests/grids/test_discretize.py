@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lowrank_rl as lr
-from lowrank_rl.envs.grid import Grid
 from lowrank_rl.experiments.scoring import episode_returns
+from lowrank_rl.grids.grid import Grid
 
 CLASSIC = ["Pendulum-v1", "MountainCar-v0", "MountainCarContinuous-v0", "CartPole-v1", "Acrobot-v1"]
 ACCESS = {"get_state": lambda env: env.x, "set_state": lambda env, x: setattr(env, "x", x)}

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from lowrank_rl._types import Floats, Sparse
-from lowrank_rl.estimation.completion import Columns, Design, Outputs, Rows
-from lowrank_rl.estimation.pattern import Pattern
+from lowrank_rl.estimation.bayes.completion import Columns, Design, Outputs, Rows
+from lowrank_rl.numerics.pattern import Pattern
 
 _KRYLOV_STEPS = 8
 _WIDE_MARGIN = 1.1

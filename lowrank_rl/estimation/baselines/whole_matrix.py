@@ -6,10 +6,10 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats
-from lowrank_rl.estimation import leverage, spectral
-from lowrank_rl.estimation.factored import FactoredMatrix, dot_rows, from_dense
 from lowrank_rl.estimation.interface import Estimate, Estimator, Oracle, Shape
-from lowrank_rl.estimation.sampling import Observations, sample_uniformly
+from lowrank_rl.estimation.paper import anchors, spectral
+from lowrank_rl.estimation.paper.observations import Observations, sample_uniformly
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix, dot_rows, from_dense
 
 _MAX_STEPS = 3000
 _SPARE_DIRECTIONS = 5
@@ -97,7 +97,7 @@ class TwoPhase(Estimator):
         """Half of the budget is uniform, and half has chances ∝ ℓ̂ₛ/A + ρ̂ₐ/S."""
         first = sample_uniformly(oracle, shape, budget // 2, rng)
         left, _, right = spectral.signal_triplets(first, self.rank, rng)
-        scores = leverage.floored_scores(left), leverage.floored_scores(right)
+        scores = anchors.floored_scores(left), anchors.floored_scores(right)
         count = budget - budget // 2
         if count >= shape[0] * shape[1]:
             chances = np.add.outer(scores[0] / shape[1], scores[1] / shape[0]).ravel()

@@ -7,14 +7,16 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from lowrank_rl import _checks, _wrappers
+from lowrank_rl import _checks
 from lowrank_rl._types import Env, Floats, Ints, Transitions
-from lowrank_rl.envs import classic, salvage
-from lowrank_rl.envs.base import TabularEnv
-from lowrank_rl.envs.controller import Controller, ToState, to_states
-from lowrank_rl.envs.grid import Grid
-from lowrank_rl.envs.spaces import Numbering
+from lowrank_rl.envs import salvage
+from lowrank_rl.envs.indexed import TabularEnv
 from lowrank_rl.envs.stepping import Setter, borrowed_generator
+from lowrank_rl.grids import classic
+from lowrank_rl.grids.controller import Controller, ToState, to_states
+from lowrank_rl.grids.grid import Grid
+from lowrank_rl.interop import wrappers
+from lowrank_rl.interop.numbering import Numbering
 
 _STATES_PER_AXIS = 50
 _MOST_DEFAULT_STATES = 20_000
@@ -65,18 +67,18 @@ class Discretize(TabularEnv):
                 f"Discretize needs one env with Box observations, got {env}; "
                 "an env with finite spaces goes to the agent as it is."
             )
-        _wrappers.refuse_memory(env)
+        wrappers.refuse_memory(env)
         own_access = get_state is None and set_state is None
         known = classic.layout_of(env.unwrapped) if own_access else None
         if known is None and (get_state is None or set_state is None):
             raise ValueError(
-                f"Cannot read and set the state of {_wrappers.name_of(env)}; pass "
+                f"Cannot read and set the state of {wrappers.name_of(env)}; pass "
                 'get_state=lambda e: e.state and set_state=lambda e, s: setattr(e, "state", s), '
                 "or the like for your env."
             )
         self.env = env
         self._get, self._set = get_state or classic.get_state, set_state or classic.set_state
-        self._direct = bool(known and known.own_step and not _wrappers.active_wrappers(env))
+        self._direct = bool(known and known.own_step and not wrappers.active_wrappers(env))
         self._decoder = to_state or (known.angles if known else 0)
 
         low, high = _bounds("bounds", bounds, known or env.observation_space)
@@ -134,7 +136,7 @@ class Discretize(TabularEnv):
         agent._check_spaces(self)
         if not self._observes_state:
             raise ValueError(
-                f"The observation of {_wrappers.name_of(self.env)} is not its state; pass "
+                f"The observation of {wrappers.name_of(self.env)} is not its state; pass "
                 "Discretize(..., to_state=f), where f maps an observation to the state."
             )
         observed = tuple(self.env.observation_space.shape or ())

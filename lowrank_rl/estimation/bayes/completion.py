@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowrank_rl._types import Floats, Sparse
-from lowrank_rl.estimation.pattern import Pattern
-from lowrank_rl.estimation.shrinkage import Posterior, Prior, multiply, sandwich, shrink
+from lowrank_rl.estimation.bayes.shrinkage import Posterior, Prior, multiply, sandwich, shrink
+from lowrank_rl.numerics.pattern import Pattern
 
 _POOLED_DEGREES = 2.0
 _NARROWEST = 0.02

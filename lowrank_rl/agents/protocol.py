@@ -7,7 +7,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from lowrank_rl._types import Arrays, Bools, Floats, Ints, Transitions
-from lowrank_rl.estimation.factored import FactoredMatrix
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix
 
 Keep: TypeAlias = Callable[[Ints, Ints, Floats, Ints, Bools], None]
 """Receives `(states, actions, rewards, next_states, terminated)`."""

@@ -6,22 +6,23 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from lowrank_rl import _checks, _wrappers
+from lowrank_rl import _checks
 from lowrank_rl._types import Env, Floats
+from lowrank_rl.interop import wrappers
 from lowrank_rl.mdp.outcomes import Outcomes, tabulate
 
 
 def read(env: Env) -> tuple[Outcomes, Floats | None]:
     """Return the outcomes as seen through the env's wrappers, and the first-state distribution."""
-    _wrappers.refuse_hidden_state(env)
+    wrappers.refuse_hidden_state(env)
     inner: Any = env.unwrapped
-    layers = _wrappers.active_wrappers(env)
+    layers = wrappers.active_wrappers(env)
     if not layers and hasattr(getattr(inner, "mdp", None), "_outcomes"):
         return inner.mdp._outcomes, inner.mdp._start
     if not hasattr(inner, "P"):
         hint = "use env.unwrapped.mdp" if hasattr(inner, "mdp") else "use FiniteMDP.from_arrays"
-        raise ValueError(f"{_wrappers.name_of(env)} has no table P to read; {hint}.")
-    if isinstance(inner, _wrappers.TOY_TEXT) and not _wrappers.follows_table(env):
+        raise ValueError(f"{wrappers.name_of(env)} has no table P to read; {hint}.")
+    if isinstance(inner, wrappers.TOY_TEXT) and not wrappers.follows_table(env):
         raise ValueError(
             f"{type(inner).__name__} overrides step, so its table P may not describe it; "
             "use FiniteMDP.from_arrays."

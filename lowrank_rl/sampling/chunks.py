@@ -8,7 +8,8 @@ import joblib
 import numpy as np
 
 from lowrank_rl._types import Bools, Ints, Transitions
-from lowrank_rl.envs import packing, salvage
+from lowrank_rl.envs import salvage
+from lowrank_rl.sampling import packing
 
 Source: TypeAlias = Callable[[Ints, Ints, np.random.Generator], Any]
 

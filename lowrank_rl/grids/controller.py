@@ -7,9 +7,9 @@ import numpy as np
 
 from lowrank_rl import _files
 from lowrank_rl._types import Floats
-from lowrank_rl.envs import classic
-from lowrank_rl.envs.grid import Grid
-from lowrank_rl.estimation.factored import FactoredMatrix, row_blocks
+from lowrank_rl.grids import classic
+from lowrank_rl.grids.grid import Grid
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix, row_blocks
 
 ToState: TypeAlias = Callable[[Any], Any]
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import linalg
 
 from lowrank_rl._types import Floats, Sparse
-from lowrank_rl.estimation.factored import FactoredMatrix
-from lowrank_rl.estimation.sampling import Observations
+from lowrank_rl.estimation.paper.observations import Observations
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix
 
 Svd: TypeAlias = tuple[Floats, Floats, Floats]
 """U (S, d), the singular values (d,) from largest to smallest, and W (A, d)."""

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.estimation import cur, leverage, spectral
 from lowrank_rl.estimation.interface import Estimate, Estimator, Oracle, Shape
-from lowrank_rl.estimation.leveraged import FEWEST_ANCHORS
+from lowrank_rl.estimation.paper import anchors, cur, spectral
+from lowrank_rl.estimation.paper.algorithm import FEWEST_ANCHORS
 
 
 @dataclass(frozen=True)
@@ -110,12 +110,12 @@ class OracleLeverage(Estimator):
         truth = sparse.csr_array(_checks.matrix("truth", self.truth))
         floor = spectral.ROUNDING * np.linalg.norm(truth.data) * 1e3
         left, _, right = spectral.singular_triplets(truth, floor, self.rank, rng)
-        scores = leverage.floored_scores(left), leverage.floored_scores(right)
+        scores = anchors.floored_scores(left), anchors.floored_scores(right)
         if self.top:
             exact = np.sum(left**2, axis=1), np.sum(right**2, axis=1)
-            rows, columns = (leverage.top_anchors(side, self.n_anchors) for side in exact)
+            rows, columns = (anchors.top_anchors(side, self.n_anchors) for side in exact)
         else:
-            rows, columns = (leverage.sampled_anchors(side, self.n_anchors, rng) for side in scores)
+            rows, columns = (anchors.sampled_anchors(side, self.n_anchors, rng) for side in scores)
         return _from_anchors(oracle, shape, budget, rows, columns, self.rank, scores)
 
     def least_budget(self, shape: Shape) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats
-from lowrank_rl.estimation.leverage import coherence, leverage_scores
-from lowrank_rl.estimation.spectral import ROUNDING
+from lowrank_rl.estimation.paper.anchors import coherence, leverage_scores
+from lowrank_rl.estimation.paper.spectral import ROUNDING
 
 _MAX_ENTRIES = 10**8
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Ints, Transitions
-from lowrank_rl.envs import batches
+from lowrank_rl.sampling import chunks
 
 TIME_LIMIT = 200
 _IMAGE_SIDE = 256
@@ -80,7 +80,7 @@ class TabularEnv(gym.Env[Any, Any], ABC):
             raise gym.error.ResetNeeded("Call reset before step.")
         pair = np.array([self._state]), np.ravel(action)
         rewards, next_states, terminated = batch = self.sample_transitions(*pair, self.np_random)
-        if complaint := batches.check(*pair, batch, self.n_states)[1]:
+        if complaint := chunks.check(*pair, batch, self.n_states)[1]:
             raise complaint
         self._state, self._age = int(next_states[0]), self._age + 1
         truncated = self._time_limit is not None and self._age >= self._time_limit

@@ -1,0 +1,1 @@
+"""Bayesian completion, which the default agent uses."""

@@ -1,0 +1,1 @@
+"""The paper's Leveraged Matrix Estimation, one module per step."""

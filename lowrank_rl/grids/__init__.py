@@ -1,0 +1,1 @@
+"""Continuous envs on a grid."""

@@ -1,0 +1,1 @@
+"""What has to be known about envs that others wrote: their spaces, wrappers and noise."""

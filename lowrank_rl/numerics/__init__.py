@@ -1,0 +1,1 @@
+"""Plain numerics, with no statistics and no envs in them."""
