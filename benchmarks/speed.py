@@ -10,6 +10,7 @@ from common import choose, show
 from quantecon.markov import DiscreteDP, random_discrete_dp
 
 import lowrank_rl as lr
+from lowrank_rl.mdp.model import dynamics_of
 
 
 def seconds(function, repeats=1):
@@ -67,7 +68,8 @@ def solve():
     lines = [["model", "solve, s", "QuantEcon, s", "largest difference"]]
     for name, mdp in models.items():
         states, actions = np.divmod(np.arange(mdp.n_states * mdp.n_actions), mdp.n_actions)
-        peer = DiscreteDP(mdp._rewards, mdp._continuation, mdp.gamma, states, actions)
+        table = dynamics_of(mdp)
+        peer = DiscreteDP(table.rewards, table.continuation, mdp.gamma, states, actions)
         difference = np.abs(lr.solve(mdp).values - peer.solve("pi").v).max()  # also warms Numba
         times = seconds(lambda m=mdp: lr.solve(m), 3), seconds(lambda p=peer: p.solve("pi"), 3)
         lines.append([name, *(f"{taken:.3f}" for taken in times), f"{difference:.0e}"])

@@ -81,6 +81,13 @@ def fits(what: str, *sides: int, limit: int = MAX_DENSE) -> None:
         )
 
 
+def shape(value: Any) -> tuple[int, ...]:
+    """The shape that `value` would have as an array, read from its first items with no copy."""
+    if isinstance(value, list | tuple):
+        return (len(value), *(shape(value[0]) if value else ()))
+    return tuple(value.shape if hasattr(value, "shape") else np.shape(value))
+
+
 def indices(name: str, values: Any, size: int) -> Ints:
     """Return `values` as an integer array with entries in `range(size)`."""
     array = np.asarray(values)

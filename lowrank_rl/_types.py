@@ -1,6 +1,6 @@
-"""Array aliases. The name says what an array holds; its precision is the caller's business."""
+"""Array aliases, and a batch of samples. A name says what an array holds; not its precision."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 from numpy.typing import NDArray
@@ -14,3 +14,19 @@ Env: TypeAlias = gym.Env[Any, Any]
 
 Transitions: TypeAlias = tuple[Floats, Ints, Bools]
 """`(rewards, next_states, terminated)`, one entry per sampled pair."""
+
+
+class Samples(NamedTuple):
+    """Transitions with their pairs; `points` are the next states before a grid rounded them."""
+
+    states: Ints
+    actions: Ints
+    rewards: Floats
+    next_states: Ints
+    terminated: Bools
+    points: Floats | None = None
+
+    def select(self, chosen: Any) -> "Samples":
+        """Some of them."""
+        parts: list[Any] = [None if part is None else part[chosen] for part in self]
+        return Samples(*parts)

@@ -1,23 +1,28 @@
 """The `lowrank-rl` command: train, evaluate, compare and diagnose."""
 
 import argparse
+import codecs
 import contextlib
 import dataclasses
+import functools
+import io
 import os
 import re
 import sys
 import time
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
 
 import gymnasium as gym
 
-from lowrank_rl import __version__, _checks, plots
-from lowrank_rl.agents.agent import Agent
+from lowrank_rl import __version__, _checks, _files, _warnings, plots
+from lowrank_rl.agents.agent import Agent, run_record
 from lowrank_rl.experiments import diagnosis, scoring, tables, training
 from lowrank_rl.experiments.comparison import compare
 from lowrank_rl.experiments.specs import AGENTS, AgentSpec, EnvSpec
+from lowrank_rl.interop.numbering import spaces_of
 
 _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, gym.error.Error)
 _ENV_HELP = "a Gymnasium id (also module:Id), an .npz model or a TOML file"
@@ -29,14 +34,34 @@ def main(argv: Sequence[str] | None = None) -> int:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # so that module:Id finds the user's own module
     try:
-        arguments = _parser().parse_args(argv)
-        return int(arguments.run(arguments) or 0)
+        with _plain_output():
+            arguments = _parser().parse_args(argv)
+            return int(arguments.run(arguments) or 0)
     except _USER_ERRORS as error:
         _complain(" ".join([str(error), *getattr(error, "__notes__", [])]))
         return 2
     except KeyboardInterrupt:
         _complain("interrupted; a run with --out goes on if you repeat the command.")
         return 130
+
+
+@contextlib.contextmanager
+def _plain_output() -> Iterator[None]:
+    """Print each warning once, as one line, and never fail on what a terminal cannot show."""
+    codecs.register_error("lowrank-rl", _in_ascii)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="lowrank-rl")
+    say = functools.cache(_complain)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=UserWarning, append=True)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        yield
+
+
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].replace("±", "+/-")
+    return text.encode("ascii", "backslashreplace").decode(), error.end
 
 
 def _complain(message: str) -> None:
@@ -51,7 +76,9 @@ def _train(arguments: argparse.Namespace) -> None:
         raise ValueError(
             f"{problem.name} has no budget of its own; pass one, such as --budget 1e6."
         )
-    with contextlib.closing(problem.make(seed)) as env:
+    alone = _files.exclusive(arguments.out) if arguments.out else contextlib.nullcontext()
+    with alone, contextlib.closing(problem.make(seed)) as env:
+        scoring.require_scorable(env)
         files = [arguments.out] + [None] * len(arguments.baseline)
         pairs = list(zip(methods, files, strict=True))
         agents = [
@@ -84,10 +111,15 @@ def _train(arguments: argparse.Namespace) -> None:
 
 def _evaluate(arguments: argparse.Namespace) -> None:
     agent = Agent.load(arguments.file)
-    trained_on = (agent._run or {}).get("seed", 0)
+    trained_on = run_record(agent).get("seed", 0)
     episodes = _checks.whole("--episodes", arguments.episodes, most=10**7)
-    with contextlib.closing(EnvSpec.parse(arguments.env).make(trained_on)) as env:
-        agent._check_spaces(env)
+    problem = EnvSpec.parse(arguments.env)
+    with contextlib.closing(
+        dataclasses.replace(problem, gamma=agent.gamma).make(trained_on)
+    ) as env:
+        spaces_of(agent).check(env)
+        if doubt := training.other_instance(agent, problem, env):
+            _warnings.warn(doubt)
         if scorer := scoring.exact_scorer(env, agent.gamma):
             score = scorer(agent.policy)
             print(f"gap          {score.gap:.4f}\nworst loss   {score.worst_loss:.4f}")

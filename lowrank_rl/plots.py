@@ -9,12 +9,14 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._files import PathLike
-from lowrank_rl.agents.agent import Agent
+from lowrank_rl.agents.agent import Agent, learner_of
 from lowrank_rl.estimation import Estimate, FactoredMatrix, diagnostics
-from lowrank_rl.estimation.paper import spectral
+from lowrank_rl.estimation.paper import assumptions, spectral
 from lowrank_rl.estimation.paper.anchors import leverage_scores
 from lowrank_rl.experiments import tables
 from lowrank_rl.grids.discretize import Discretize
+from lowrank_rl.grids.route import GridRoute
+from lowrank_rl.sampling.routes.route import own_route
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +43,7 @@ def spectrum(source: Any, path: PathLike | None = None) -> "Figure":
 def leverage(source: Any, path: PathLike | None = None) -> "Figure":
     """The leverage scores of an agent's Q, an `Estimate` or a matrix, with its anchors marked."""
     matrix = _matrix_of(source)
-    found = source._learner.belief() if isinstance(source, Agent) else source
+    found = learner_of(source).belief() if isinstance(source, Agent) else source
     if isinstance(source, Estimate) and source.row_scores is not None:
         scores = [source.row_scores, source.column_scores]
     elif isinstance(matrix, FactoredMatrix):
@@ -72,13 +74,16 @@ def policy(
         axes.plot(agent.policy, ".", markersize=3)
         axes.set(xlabel="state", ylabel="action")
         return _saved(figure, path)
-    nodes = grid._grid
+    route = own_route(grid)
+    if not isinstance(route, GridRoute):
+        raise TypeError(f"grid is a {type(grid).__name__}; pass the Discretize that it learned on.")
+    nodes = route.grid
     if len(nodes.counts) != 2 or agent.q.shape != (grid.n_states, grid.n_actions):
         raise ValueError(
             f"A map needs the agent's own grid, with two axes, but this one has {nodes.counts}; "
             "leave grid out."
         )
-    table = grid._actions.reshape(grid.n_actions, -1)
+    table = route.actions.reshape(grid.n_actions, -1)
     actions, label = (
         (table[agent.policy, 0], "action")
         if table.shape[1] == 1
@@ -133,7 +138,12 @@ def _matrix_of(source: Any) -> Any:
         matrix = source.q if isinstance(source, Agent) else source.matrix
         if source.rank:
             return matrix
-        return np.asarray(FactoredMatrix(matrix.left, matrix.right, matrix.correction))
+        source = matrix
+    if isinstance(source, FactoredMatrix):
+        if source.correction is None and source.left.shape[1]:
+            return source
+        source = FactoredMatrix(source.left, source.right, source.correction)
+    assumptions.check_size(_checks.shape(source))
     return _checks.matrix("source", source)
 
 

@@ -87,3 +87,30 @@ def same_agent(first, second):
 def newest(name):
     """The id of the newest version of a Gymnasium env, which differs between releases."""
     return max(key for key in gym.registry if key.startswith(f"{name}-v"))
+
+
+class Ring(gym.Env):
+    """Six cells in a ring, which honours reset's option. Subclasses say what a step pays."""
+
+    observation_space, action_space = gym.spaces.Discrete(6), gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cell, self.day = (options or {}).get("state", 0), 0
+        self.start()
+        return self.cell, {}
+
+    def step(self, action):
+        self.cell, self.day = (self.cell + action) % 6, self.day + 1
+        return self.cell, self.pay(), False, self.day == 12, {}
+
+    def start(self):
+        pass
+
+    def pay(self):
+        return float(self.cell)
+
+
+class Payday(Ring):
+    def pay(self):
+        return 36.0 * (self.day == 4)

@@ -1,12 +1,16 @@
+import os
 import signal
 import subprocess
 import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import random_arrays, same_agent
+from gymnasium.envs.registration import EnvSpec
+from helpers import Payday, random_arrays, same_agent
 
 import lowrank_rl as lr
+from lowrank_rl import _files
 from lowrank_rl.cli import main
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
@@ -148,3 +152,43 @@ def test_a_finished_run_on_fresh_samples_is_not_replaced_by_a_smaller_one(in_tmp
     assert [main([*command, budget]) for budget in ("1e4", "1.5e4")] == [0, 2]
     assert "at least 20,000" in capsys.readouterr().err
     assert (in_tmp / "a").read_bytes() == before
+
+
+def test_a_second_run_on_one_file_is_refused(capsys):
+    command = ["train", "FrozenLake-v1", "--budget", "100", "--out", "a"]
+    with _files.exclusive("a"):
+        assert main(command) == 2
+    assert "Another run is writing" in capsys.readouterr().err
+    assert main(command) == 0
+
+
+def test_evaluate_takes_the_agents_gamma_and_works_in_an_ascii_locale():
+    P, R = random_arrays()
+    np.savez("m.npz", P=P, R=R)
+    assert main(["train", "m.npz", "--gamma", "0.8", "--budget", "100", "--out", "a"]) == 0
+    plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = [sys.executable, "-m", "lowrank_rl", "evaluate", "m.npz", "a", "--episodes", "2"]
+    result = subprocess.run(command, capture_output=True, text=True, env=os.environ | plain)
+    assert (result.returncode, "+/-" in result.stdout) == (0, True)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.parametrize("command", ["train --budget", "diagnose --budget", "compare --budgets"])
+def test_a_doubt_is_one_line_on_the_command_line(capsys, monkeypatch, command):
+    monkeypatch.setitem(
+        gym.registry, "Payday-v0", EnvSpec("Payday-v0", Payday, max_episode_steps=9)
+    )
+    verb, flag = command.split()
+    assert main([verb, "Payday-v0", flag, "1000"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("lowrank-rl: warning: ")
+    assert "Payday.day" in line
+
+
+def test_an_env_that_is_drawn_anew_is_not_taken_for_the_one_trained_on(in_tmp, monkeypatch, capsys):
+    maps = iter([["SG"], ["GS"]])
+    lake = EnvSpec("Lake-v0", lambda: gym.make("FrozenLake-v1", desc=next(maps)).unwrapped)
+    monkeypatch.setitem(gym.registry, "Lake-v0", lake)
+    command = ["train", "Lake-v0", "--out", "a", "--budget"]
+    assert [main([*command, budget]) for budget in ("100", "200")] == [0, 2]
+    assert "drawn anew" in capsys.readouterr().err

@@ -34,3 +34,17 @@ def test_a_policy_on_a_grid_is_a_map_of_raw_actions():
     agent = lr.LoRaPI(grid, seed=0).learn(500)
     (mesh,) = lr.plots.policy(agent, grid=grid).axes[0].collections
     assert (mesh.get_array() == 2 * agent.policy.reshape(6, 5) - 2).all()
+
+
+def test_a_huge_matrix_is_drawn_from_its_factors_or_refused():
+    tall = np.ones((20_000, 1))
+    values = drawn(lr.plots.spectrum(lr.estimation.FactoredMatrix(tall, tall)))[1]
+    assert values == pytest.approx([20_000])
+    env = small_env(n_states=20_000, n_actions=20_000)
+    for refused in (
+        lambda: lr.plots.spectrum(np.broadcast_to(1.0, (20_000, 20_000))),
+        lambda: lr.plots.leverage(lr.LoRaPI(env)),
+        lambda: lr.policy_diagnostics(env.unwrapped.mdp, np.zeros(20_000, int)),
+    ):
+        with pytest.raises(ValueError, match="past the limit"):
+            refused()

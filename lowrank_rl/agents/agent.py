@@ -10,16 +10,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from lowrank_rl import _checks, _files, _progress
-from lowrank_rl._types import Bools, Env, Ints, Transitions
+from lowrank_rl import _checks, _files, _progress, _warnings
+from lowrank_rl._types import Bools, Env, Ints
 from lowrank_rl.agents import options as saved_options
-from lowrank_rl.agents.protocol import Belief, Keep, Learner, Task
-from lowrank_rl.envs import salvage
+from lowrank_rl.agents.meter import Account, Meter
+from lowrank_rl.agents.protocol import Belief, Learner, Task
+from lowrank_rl.envs.indexed import IndexedEnv
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.interop import wrappers
-from lowrank_rl.interop.numbering import Numbering
-from lowrank_rl.numerics.factored_matrix import FactoredMatrix
-from lowrank_rl.sampling.generative import GenerativeModel
+from lowrank_rl.interop.numbering import HasSpaces, Numbering, Spaces
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays, to_arrays
+from lowrank_rl.sampling.generative import sampler_of
+from lowrank_rl.sampling.sampler import Sampler
 
 _log = logging.getLogger(__name__)
 
@@ -45,7 +47,7 @@ class Round:
     note: str = ""
 
 
-class Agent(ABC):
+class Agent(ABC, HasSpaces):
     """The base of every agent. Use it for `isinstance`, type hints and `Agent.load`.
 
     Attributes:
@@ -64,30 +66,31 @@ class Agent(ABC):
     ) -> None:
         gamma = None if gamma is None else _checks.discount(gamma)
         rng = _checks.generator(seed).spawn(1)[0]  # not the stream of an MDP with the same seed
-        model = _as_model(env)
+        sampler, doubts = sampler_of(env), list[str]()
         if gamma is None:
-            own = getattr(env.unwrapped, "gamma", None)
-            gamma = _checks.discount(DEFAULT_GAMMA if own is None else own)
-        self._start(model._states, model._actions, gamma, model.action_mask, rng, options)
-        self._model: GenerativeModel | None = model
-        self._layout = _grid_layout(env)
-        self._n_jobs = None if n_jobs is None else _checks.workers(n_jobs)
+            gamma, doubts = _default_gamma(env)
+        self._start(sampler.spaces, gamma, sampler.limits.mask, rng, options)
+        self._account.doubts += doubts
+        self._connect(sampler, n_jobs)
 
     def _start(
         self,
-        states: Numbering,
-        actions: Numbering,
+        spaces: Spaces,
         gamma: float,
         mask: Bools | None,
         rng: np.random.Generator,
         options: dict[str, Any],
     ) -> None:
-        self._states, self._actions, self._options = states, actions, options
-        self._task = Task(states.size, actions.size, gamma, mask, rng)
+        self._spaces, self._options = spaces, options
+        self._task = Task(*spaces.shape, gamma, mask, rng)
         self._learner = self._make_learner(self._task, **options)
-        self.num_timesteps = 0
+        self._account = Account()
         self.history: list[Round] = []
-        self._run: dict[str, Any] | None = None  # the command line's record of what it started
+        self._run: dict[str, Any] = {}
+
+    def _connect(self, sampler: Sampler | None, n_jobs: int | None) -> None:
+        self._sampler = sampler
+        self._n_jobs = None if n_jobs is None else _checks.workers(n_jobs)
 
     @abstractmethod
     def _make_learner(self, task: Task, **options: Any) -> Learner:
@@ -97,6 +100,15 @@ class Agent(ABC):
     def gamma(self) -> float:
         """The discount factor."""
         return self._task.gamma
+
+    @property
+    def num_timesteps(self) -> int:
+        """Transitions used so far."""
+        return self._account.steps
+
+    @num_timesteps.setter
+    def num_timesteps(self, steps: int) -> None:
+        self._account.steps = steps
 
     @property
     def policy(self) -> Ints:
@@ -130,14 +142,17 @@ class Agent(ABC):
         count = _checks.whole("budget", budget)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback={callback!r} is not callable; pass a function of one Round.")
-        if self._model is None:
+        if self._sampler is None:
             raise ValueError("This agent was loaded without an env; use load(path, env) to learn.")
+        spare, account = self._learner.spare(count), self._account
         with _progress.bar(count, "samples", progress_bar) as bar:
-            sample = _Meter(self, self._model, self.num_timesteps + count, bar.update)
-            started = time.perf_counter()
-            for findings in self._learner.rounds(sample, count):
+            limit, started = account.steps + count, time.perf_counter()
+            meter = Meter(self._sampler, self._task, account, limit, self._n_jobs, bar.update)
+            meter.check(spare)
+            for found in self._learner.rounds(meter, meter.left):
                 seconds = time.perf_counter() - started
-                record = Round(self.num_timesteps, seconds, **dataclasses.asdict(findings))
+                note = "; ".join(filter(None, [*account.doubts, found.note]))
+                record = Round(account.steps, seconds, found.rank, found.low_rank, note)
                 self.history.append(record)
                 _log.info("%s: %s", type(self).__name__, record)
                 verdict = callback(record) if callback else None
@@ -155,10 +170,15 @@ class Agent(ABC):
     ) -> tuple[Any, Any]:
         """Return `(action, state)`, as Stable-Baselines3's agents do. A batch gives a batch.
 
-        The policy is deterministic and has no memory, so the other arguments change nothing.
+        The policy is deterministic and has no memory. A batch of `Tuple` actions comes part by
+        part, as Gymnasium's vector envs take it; with `episode_start`, which Stable-Baselines3
+        passes, it comes env by env, as its vector envs take it.
         """
-        index = self._learner.belief().policy[self._states.index(observation)]
-        return self._actions.element(index), state
+        index = self._learner.belief().policy[self._spaces.states.index(observation)]
+        action = self._spaces.actions.element(index)
+        if episode_start is not None and isinstance(action, tuple) and np.ndim(index):
+            action = np.fromiter(map(self._spaces.actions.element, index), object)
+        return action, state
 
     def save(self, path: _files.PathLike) -> None:
         """Write the agent, with its samples and random state, to exactly `path`, atomically."""
@@ -166,19 +186,21 @@ class Agent(ABC):
         header = {
             "agent": next(k.__name__ for k in type(self).__mro__ if Agent in k.__bases__),
             "options": saved_options.encode(self._options),
-            "observation_space": self._states.description,
-            "action_space": self._actions.description,
+            "observation_space": self._spaces.states.description,
+            "action_space": self._spaces.actions.description,
             "gamma": self.gamma,
             "num_timesteps": self.num_timesteps,
             "rank": belief.rank,
             "history": [dataclasses.asdict(record) for record in self.history],
             "run": self._run,
-            "grid": self._layout,
+            "grid": self._spaces.layout,
+            "checked": self._account.checked,
+            "doubts": self._account.doubts,
             "rng": self._task.rng.bit_generator.state,
         }
         vectors = {name: getattr(belief, name) for name in _BELIEF_VECTORS}
         arrays = {name: vector for name, vector in vectors.items() if vector is not None}
-        arrays |= _files.prefixed("q", belief.q._arrays())
+        arrays |= _files.prefixed("q", to_arrays(belief.q))
         arrays |= _files.prefixed("learner", self._learner.state())
         _files.save_archive(path, "agent", header, arrays)
 
@@ -210,48 +232,42 @@ class Agent(ABC):
             agent: Self = kind.__new__(kind)
             states = Numbering(header["observation_space"], "observation")
             actions = Numbering(header["action_space"], "action")
-            q = FactoredMatrix._from_arrays(_files.section("q", arrays))
+            q = from_arrays(_files.section("q", arrays))
             policy = _checks.indices(f"The policy in {path}", arrays["policy"], actions.size)
             if q.shape != (states.size, actions.size) or policy.shape != (states.size,):
                 raise ValueError(f"{path} is damaged: its arrays do not fit; restore a copy.")
             rng = np.random.default_rng(0)
             options = saved_options.decode(header["options"])
             options |= {} if estimator is None else {"estimator": estimator}
-            agent._start(states, actions, header["gamma"], q.mask, rng, options)
+            agent._start(
+                Spaces(states, actions, header["grid"]), header["gamma"], q.mask, rng, options
+            )
             rng.bit_generator.state = header["rng"]  # last, as building a learner draws from it
             anchors = [arrays.get(name) for name in _BELIEF_VECTORS[1:]]
             belief = Belief(policy, q, header["rank"], *anchors)
             agent._learner.restore(_files.section("learner", arrays), belief)
-            agent.num_timesteps, agent._run = header["num_timesteps"], header["run"]
-            agent._layout = header["grid"]
+            warned = header.get("checked", 0), header.get("doubts", [])
+            agent._account, agent._run = (
+                Account(header["num_timesteps"], *warned),
+                header["run"] or {},
+            )
             agent.history = [Round(**record) for record in header["history"]]
-        agent._model = None if env is None else agent._matching_model(env)
-        agent._n_jobs = None if n_jobs is None else _checks.workers(n_jobs)
+        agent._connect(None if env is None else agent._matching_sampler(env), n_jobs)
         return agent
 
-    def _check_spaces(self, env: Env) -> None:
-        spaces = {"observation": env.observation_space, "action": env.action_space}
-        for (name, space), saved in zip(spaces.items(), (self._states, self._actions), strict=True):
-            if str(given := Numbering.of(space, name)) != str(saved):
-                raise ValueError(
-                    f"The agent's {name} space is {saved} but {wrappers.name_of(env)} has "
-                    f"{given}; pass the env that it was trained on."
-                )
-
-        if self._layout and (layout := _grid_layout(env)) and layout != self._layout:
-            raise ValueError(
-                f"The agent learned on another grid, with counts and bounds {self._layout}, "
-                f"not {layout}; pass the grid that it was trained on."
+    def _matching_sampler(self, env: Env) -> Sampler:
+        sampler, mask = sampler_of(env), self._task.mask
+        self._spaces.check(env)
+        if mask is None and sampler.limits.mask is not None and not sampler.mask_is_declared:
+            _warnings.warn(
+                f"the agent was saved without the action mask of {wrappers.name_of(env)}, and "
+                "goes on without it; train a new agent to honour it"
             )
-
-    def _matching_model(self, env: Env) -> GenerativeModel:
-        model = _as_model(env)
-        self._check_spaces(model)
-        if not np.array_equal(model.action_mask, self._task.mask):  # type: ignore[arg-type]
+        elif not np.array_equal(sampler.limits.mask, mask):  # type: ignore[arg-type]
             raise ValueError(
                 "The env's action_mask is not the agent's; pass the env it trained on."
             )
-        return model
+        return sampler
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(gamma={self.gamma}, num_timesteps={self.num_timesteps})"
@@ -260,43 +276,30 @@ class Agent(ABC):
 _BELIEF_VECTORS = ("policy", "row_anchors", "column_anchors")
 
 
-def _grid_layout(env: Env) -> Any:
-    """What tells two grids with the same number of nodes apart."""
-    return env.unwrapped._layout if isinstance(env.unwrapped, Discretize) else None
+def learner_of(agent: Agent) -> Learner:
+    """What does an agent's maths."""
+    return agent._learner
 
 
-def _as_model(env: Env) -> GenerativeModel:
-    return env if isinstance(env, GenerativeModel) else GenerativeModel(env)
+def run_record(agent: Agent) -> dict[str, Any]:
+    """The command line's record of the run, which is saved with the agent."""
+    return agent._run
 
 
-@dataclass(frozen=True)
-class _Meter:
-    """Stands between a learner and the model: seeds each batch, counts it, and holds the budget."""
-
-    agent: Agent
-    model: GenerativeModel
-    limit: int
-    on_progress: Callable[[int], object]
-
-    def __call__(self, states: Ints, actions: Ints, keep: Keep | None = None) -> Transitions:
-        agent, model = self.agent, self.model
-        if agent.num_timesteps + len(states) > self.limit:
-            raise RuntimeError(
-                f"A batch of {len(states)} would pass the budget, so it was refused."
-            )
-        counted, own = model.num_timesteps, (model._rng, model._n_jobs)
-        model._rng, model._n_jobs = agent._task.rng, agent._n_jobs or model._n_jobs
-        model._on_progress = self.on_progress
-        paid = None
-        try:
-            transitions = model.sample(states, actions)
-            paid = (states, actions, *transitions)
-        except BaseException as error:
-            paid = salvage.detach(error)
-            raise
-        finally:
-            agent.num_timesteps += model.num_timesteps - counted
-            (model._rng, model._n_jobs), model._on_progress = own, None
-            if keep and paid and len(paid[0]):
-                keep(*paid)
-        return transitions
+def _default_gamma(env: Env) -> tuple[float, list[str]]:
+    """The env's `gamma`, with a warning unless it is known to be a discount factor."""
+    inner = env.unwrapped
+    own = getattr(inner, "gamma", None)
+    if own is None:
+        return DEFAULT_GAMMA, []
+    source = inner.env if isinstance(inner, Discretize) else inner
+    if isinstance(source, IndexedEnv):
+        return _checks.discount(own), []
+    origin = f"the attribute gamma of {wrappers.name_of(source)}"
+    try:
+        gamma = _checks.discount(own)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{error} It came from {origin}.") from None
+    doubt = f"the discount {gamma} comes from {origin}, which may mean something else; pass gamma"
+    _warnings.warn(doubt)
+    return gamma, [doubt]

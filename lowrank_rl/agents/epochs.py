@@ -1,17 +1,17 @@
 """The paper's outer loops: each epoch estimates one matrix from fresh samples."""
 
 import math
-import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from lowrank_rl import _checks
+from lowrank_rl import _checks, _warnings
 from lowrank_rl._types import Arrays, Floats, Ints
-from lowrank_rl.agents.protocol import Belief, Findings, Sample, Task
+from lowrank_rl.agents.protocol import Belief, Findings, Learner, Sample, Task
 from lowrank_rl.estimation import Estimate, Estimator, theory
+from lowrank_rl.estimation.baselines.skeleton import for_target
 from lowrank_rl.estimation.interface import Oracle
 from lowrank_rl.estimation.paper.algorithm import LiteralLME
 
@@ -64,7 +64,7 @@ def backups(sample: Sample, values: Floats, gamma: float) -> Oracle:
     return oracle
 
 
-class Epochs(ABC):
+class Epochs(Learner):
     """Splits a budget into epochs, and holds the last epoch's estimate."""
 
     def __init__(self, task: Task, estimator: Estimator, epochs: int, growth: float) -> None:
@@ -98,8 +98,7 @@ class Epochs(ABC):
             self._unspent -= len(states)
             return sample(states, actions)
 
-        # Asking for just what an unfinished call had left carries on with its epochs.
-        if not (self._pending and budget == self._unspent >= sum(self._pending)):
+        if not self._resumes(budget):
             self._pending, self._unspent = self._split(budget), budget
         while self._pending:
             found = self._epoch(counted, self._pending[0])
@@ -109,20 +108,39 @@ class Epochs(ABC):
             self._pending = self._pending[1:]
             yield Findings(rank, note=found.note)
 
-    def _split(self, budget: int) -> list[int]:
-        def parts(total: int) -> list[int]:
-            return list(map(int, total * self._shares * (1 + 1e-14)))
+    def _resumes(self, budget: int) -> bool:
+        """Asking for just what an unfinished call had left carries on with its epochs."""
+        return bool(self._pending) and budget == self._unspent >= sum(self._pending)
 
+    def spare(self, budget: int) -> int:
+        """What is left once the first epoch has enough."""
+        if self._resumes(budget):
+            return 0
         needed = self._least_epoch()
-        if parts(budget)[0] < needed:
-            least = int(needed / self._shares[0] * (1 - 1e-13))
-            while parts(least)[0] < needed:
-                least += max(1, least // 10**13)
+        least = int(needed / self._shares[0] * (1 - 1e-13))
+        while self._parts(least)[0] < needed:
+            least += max(1, least // 10**13)
+        if budget < least:
             raise ValueError(
                 f"budget={budget:,} is too small for {self._epochs} epochs of fresh samples; "
                 f"pass at least {least:,}, or use LoRaPI's default mode, which takes any budget."
             )
-        return parts(budget)
+        return budget - least
+
+    def check_extension(self, finished: int, total: int) -> None:
+        """A new call starts a new estimate, which should not be a worse one."""
+        if total < 2 * finished:
+            raise ValueError(
+                f"budget={total:,} adds too little: this agent keeps no samples, so it would "
+                f"replace its estimate from {finished:,} with a worse one; "
+                f"pass at least {2 * finished:,}."
+            )
+
+    def _parts(self, budget: int) -> list[int]:
+        return list(map(int, budget * self._shares * (1 + 1e-14)))
+
+    def _split(self, budget: int) -> list[int]:
+        return self._parts(budget)
 
     def belief(self) -> Belief:
         """The last epoch's answer."""
@@ -158,7 +176,7 @@ class PolicyIteration(Epochs):
         task, policy = self._task, self._belief.policy
         estimator, horizon = self._constants(budget)
         oracle = rollouts(sample, policy, task.gamma, horizon)
-        return estimator._for_target(policy)(
+        return for_target(estimator, policy)(
             oracle, task.shape, budget // (horizon + 1), seed=task.rng
         )
 
@@ -204,10 +222,9 @@ class LiteralPolicyIteration(PolicyIteration):
         if anchors >= min(task.shape):
             reasons.append(f"K is at least {anchors}, so the skeleton is the whole matrix")
         if reasons:
-            warnings.warn(
-                f"The paper's constants degenerate here: {'; '.join(reasons)}. "
-                "Leave out `literal` for practical ones.",
-                stacklevel=4,
+            _warnings.warn(
+                f"the paper's constants degenerate here: {'; '.join(reasons)}. "
+                "Leave out `literal` for practical ones"
             )
         return super()._split(budget)
 
@@ -223,7 +240,7 @@ class ValueIteration(Epochs):
         task = self._task
         values = self._belief.q[np.arange(task.n_states), self._belief.policy]
         oracle = backups(sample, values, task.gamma)
-        return self._estimator._for_target(values)(oracle, task.shape, budget, seed=task.rng)
+        return for_target(self._estimator, values)(oracle, task.shape, budget, seed=task.rng)
 
     def _least_epoch(self) -> int:
         return self._estimator.least_budget(self._task.shape)

@@ -4,15 +4,15 @@ Both sweep the pairs evenly through the generative model, which spares them expl
 update on mini-batches. Rewards are standardised by the first batch, so no step size has units.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from lowrank_rl import _checks, _threads
-from lowrank_rl._types import Arrays, Bools, Env, Floats, Ints
+from lowrank_rl._types import Arrays, Env, Floats, Ints, Samples
 from lowrank_rl.agents.agent import Agent
 from lowrank_rl.agents.coverage import Cursor
 from lowrank_rl.agents.protocol import Belief, Findings, Learner, Sample, Task
@@ -85,7 +85,7 @@ class LowRankQLearning(Agent):
         return _Factors(task, **options)
 
 
-class _TemporalDifferences(ABC):
+class _TemporalDifferences(Learner):
     def __init__(self, task: Task, per_state: int, arrays: Arrays) -> None:
         self._task, self._batch = task, per_state * task.n_states
         self._cursor = Cursor(task, int(task.rng.integers(2**63)))
@@ -118,9 +118,8 @@ class _TemporalDifferences(ABC):
             if batches % per_round == 0 or seen[0] == end:
                 yield Findings(self.belief().rank)
 
-    def _keep(
-        self, states: Ints, actions: Ints, rewards: Floats, next_states: Ints, terminated: Bools
-    ) -> None:
+    def _keep(self, samples: Samples) -> None:
+        states, actions, rewards, next_states, terminated, _ = samples
         gamma, units = self._task.gamma, self._arrays["units"]
         if units[1] == 0:  # until rewards have differed, Q is 0 in any units
             units[:] = 0 if terminated.any() else rewards.mean(), 0
@@ -171,12 +170,8 @@ class _Table(_TemporalDifferences):
     def _answer(self, shift: float, scale: float) -> Belief:
         task, q, tried = self._task, self._arrays["q"], self._arrays["visits"] > 0
         policy = np.where(tried.any(axis=1), q.argmax(axis=1), task.first_policy())
-        level = q.sum(axis=1, where=tried, keepdims=True) / np.maximum(
-            tried.sum(1, keepdims=True), 1
-        )
-        correction = sparse.csr_array(np.where(tried, q - level, 0) * scale)
-        ones = np.ones((task.n_actions, 1))
-        return Belief(policy, FactoredMatrix(shift + scale * level, ones, correction, task.mask))
+        table = task.tabulated(scale * q, tried)
+        return Belief(policy, replace(table, left=shift + table.left))
 
 
 class _Factors(_TemporalDifferences):

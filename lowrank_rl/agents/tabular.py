@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Arrays, Bools, Env, Floats, Ints, Sparse
+from lowrank_rl._types import Arrays, Env, Floats, Ints, Samples, Sparse
 from lowrank_rl.agents.agent import Agent
-from lowrank_rl.agents.protocol import BATCH, Belief, Findings, Learner, Sample, Task
-from lowrank_rl.numerics.factored_matrix import FactoredMatrix, csr_arrays, csr_from
+from lowrank_rl.agents.protocol import Belief, Findings, Learner, Sample, Task
+from lowrank_rl.numerics.batches import in_batches
+from lowrank_rl.numerics.factored_matrix import csr_arrays, csr_from
 from lowrank_rl.numerics.policy_iteration import FixedPoint, policy_iteration
 
 _ROUNDS = 8
@@ -38,7 +39,7 @@ class TabularPlanner(Agent):
         return _PlugIn(task)
 
 
-class _PlugIn:
+class _PlugIn(Learner):
     def __init__(self, task: Task) -> None:
         _checks.fits("The tabular planner's table", *task.shape, limit=_MAX_PAIRS)
         self._task = task
@@ -49,21 +50,24 @@ class _PlugIn:
         self._new_moves: list[tuple[Ints, Ints, Floats]] = []
         self._belief: Belief | None = None
 
-    def rounds(self, sample: Sample, budget: int) -> Iterator[Findings]:
+    def spare(self, budget: int) -> int:
         task = self._task
         fresh = self._visits.sum() + budget
         _checks.fits(
             "The empirical model", min(fresh, task.n_states * len(self._visits)), limit=2 * 10**9
         )
+        forbidden = 0 if task.mask is None else np.count_nonzero(~task.mask)
+        untried = int(np.count_nonzero(self._visits == 0) - forbidden)
+        return budget - untried if budget >= untried else budget  # a whole sweep is kept whole
+
+    def rounds(self, sample: Sample, budget: int) -> Iterator[Findings]:
+        task = self._task
         # Pairs go in order, so that each batch touches one stretch of the tables.
         ends = np.cumsum(self._quota(budget))
         stops = np.unique(np.linspace(0, budget, _ROUNDS + 1).astype(np.int64)).tolist()
         for begin, end in zip(stops, stops[1:], strict=False):  # noqa: RUF007
-            for start in range(begin, end, BATCH):
-                stop = min(start + BATCH, end)
-                first, last = np.searchsorted(ends, [start, stop - 1], side="right")
-                repeats = np.diff(np.minimum(ends[first : last + 1], stop), prepend=start)
-                states, actions = np.divmod(np.arange(first, last + 1), task.n_actions)
+            for part, _, repeats in in_batches(ends, begin, end):
+                states, actions = np.divmod(np.arange(part.start, part.stop), task.n_actions)
                 sample(states.repeat(repeats), actions.repeat(repeats), self._keep)
             if end == budget:
                 self.belief()
@@ -92,9 +96,8 @@ class _PlugIn:
             quota[level[picks]] += 1
         return quota
 
-    def _keep(
-        self, states: Ints, actions: Ints, rewards: Floats, next_states: Ints, terminated: Bools
-    ) -> None:
+    def _keep(self, samples: Samples) -> None:
+        states, actions, rewards, next_states, terminated, _ = samples
         pairs = states * self._task.n_actions + actions
         first = int(pairs[0])
         pairs -= first
@@ -157,13 +160,7 @@ class _PlugIn:
             )
 
         policy, values = policy_iteration(greedy, evaluate, task.n_states)
-        q = q_values(values)
-        # Untried actions read as the mean of the tried ones.
-        level = q.mean(axis=1, where=tried, keepdims=True)
-        correction = sparse.csr_array(np.where(tried, q - level, 0))
-        return Belief(
-            policy, FactoredMatrix(level, np.ones((task.n_actions, 1)), correction, task.mask)
-        )
+        return Belief(policy, task.tabulated(q_values(values), tried))
 
     def state(self) -> Arrays:
         tallies = {"visits": self._visits, "reward_sums": self._reward_sums}

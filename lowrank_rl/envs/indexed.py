@@ -1,20 +1,22 @@
 """The Gymnasium face of anything that can sample transitions in batches."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Bools, Ints, Transitions
-from lowrank_rl.sampling import chunks
+from lowrank_rl._types import Bools, Env, Ints, Transitions
+from lowrank_rl.interop import wrappers
+from lowrank_rl.sampling import sampler
+from lowrank_rl.sampling.limits import Limits
+from lowrank_rl.sampling.routes.route import Draw, Route, Routed
 
 TIME_LIMIT = 200
 _IMAGE_SIDE = 256
 
 
-class TabularEnv(gym.Env[Any, Any], ABC):
+class IndexedEnv(gym.Env[Any, Any], Routed):
     """An env over state and action indices whose `step` is a batch of one.
 
     `reset(options={"state": s})` starts from `s`. Where actions are forbidden, `info` carries
@@ -29,6 +31,7 @@ class TabularEnv(gym.Env[Any, Any], ABC):
 
     def __init__(
         self,
+        route: Route,
         n_states: int,
         n_actions: int,
         gamma: float | None = None,
@@ -44,6 +47,7 @@ class TabularEnv(gym.Env[Any, Any], ABC):
         if render_mode is not None:
             _checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
+        self._route = route
         self._state: int | None = None
         self._age = 0
         self._time_limit: int | None = None  # for envs that `gym.make` does not wrap
@@ -52,12 +56,8 @@ class TabularEnv(gym.Env[Any, Any], ABC):
         self, states: Any, actions: Any, rng: np.random.Generator
     ) -> Transitions:
         """Return `(rewards, next_states, terminated)` for each pair; the episode is untouched."""
-        shape = self.n_states, self.n_actions
-        return self._sample(*checked_pairs(states, actions, shape, self.action_mask), rng)
-
-    @abstractmethod
-    def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
-        """`sample_transitions` for pairs known to be valid."""
+        limits = Limits((self.n_states, self.n_actions), self.action_mask)
+        return self._route.draw(*limits.checked(states, actions), rng).whole()
 
     def _first_states(self, count: int, rng: np.random.Generator) -> Ints:
         return rng.integers(self.n_states, size=count)
@@ -80,7 +80,7 @@ class TabularEnv(gym.Env[Any, Any], ABC):
             raise gym.error.ResetNeeded("Call reset before step.")
         pair = np.array([self._state]), np.ravel(action)
         rewards, next_states, terminated = batch = self.sample_transitions(*pair, self.np_random)
-        if complaint := chunks.check(*pair, batch, self.n_states)[1]:
+        if complaint := sampler.check(*pair, Draw(*batch), self.n_states)[1]:
             raise complaint
         self._state, self._age = int(next_states[0]), self._age + 1
         truncated = self._time_limit is not None and self._age >= self._time_limit
@@ -93,40 +93,30 @@ class TabularEnv(gym.Env[Any, Any], ABC):
 
     def render(self) -> Any:
         """Show the current state: a line of text, or a lit cell in a square of all states."""
-        return None if self._state is None else self._frame(self._state)
-
-    def _frame(self, state: int) -> Any:
-        if self.render_mode == "ansi":
-            marker = 40 * state // self.n_states
-            return f"[{'-' * marker}o{'-' * (39 - marker)}] state {state} of {self.n_states}\n"
-        if self.render_mode == "rgb_array":
-            side = min(int(np.ceil(np.sqrt(self.n_states))), _IMAGE_SIDE // 4)
-            n_cells = min(self.n_states, side * side)
-            line = np.arange(_IMAGE_SIDE) * side // _IMAGE_SIDE
-            cells = line[:, None] * side + line
-            image = np.full((_IMAGE_SIDE, _IMAGE_SIDE, 3), 225, np.uint8)
-            image[(line[:, None] + line) % 2 == 0] = 240
-            image[cells >= n_cells] = 255
-            image[cells == state * n_cells // self.n_states] = (213, 94, 0)
-            return image
-        return None
+        return None if self._state is None else frame(self._state, self.n_states, self.render_mode)
 
 
-def checked_pairs(
-    states: Any, actions: Any, shape: tuple[int, int], mask: Bools | None
-) -> tuple[Ints, Ints]:
-    """Return two index vectors of one length that name allowed pairs."""
-    states = _checks.indices("states", states, shape[0])
-    actions = _checks.indices("actions", actions, shape[1])
-    if states.ndim != 1 or states.shape != actions.shape:
-        raise ValueError(
-            f"states and actions have shapes {states.shape} and {actions.shape}; "
-            "pass two vectors of one length."
-        )
-    if mask is not None and not (allowed := mask[states, actions]).all():
-        first = allowed.argmin()
-        raise ValueError(
-            f"Action {actions[first]} is forbidden in state {states[first]}; "
-            "choose one that action_mask allows."
-        )
-    return states, actions
+def frame(state: int, n_states: int, render_mode: str | None) -> Any:
+    """What `render` shows of a state."""
+    if render_mode == "ansi":
+        marker = 40 * state // n_states
+        return f"[{'-' * marker}o{'-' * (39 - marker)}] state {state} of {n_states}\n"
+    if render_mode == "rgb_array":
+        side = min(int(np.ceil(np.sqrt(n_states))), _IMAGE_SIDE // 4)
+        n_cells = min(n_states, side * side)
+        line = np.arange(_IMAGE_SIDE) * side // _IMAGE_SIDE
+        cells = line[:, None] * side + line
+        image = np.full((_IMAGE_SIDE, _IMAGE_SIDE, 3), 225, np.uint8)
+        image[(line[:, None] + line) % 2 == 0] = 240
+        image[cells >= n_cells] = 255
+        image[cells == state * n_cells // n_states] = (213, 94, 0)
+        return image
+    return None
+
+
+def time_limit_of(env: Env) -> int | None:
+    """The step at which the env truncates its episodes, as far as that can be known."""
+    inner = env.unwrapped
+    return wrappers.time_limit(env) or (
+        inner._time_limit if isinstance(inner, IndexedEnv) else None
+    )

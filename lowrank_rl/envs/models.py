@@ -7,13 +7,14 @@ import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Ints, Transitions
-from lowrank_rl.envs.indexed import TIME_LIMIT, TabularEnv
+from lowrank_rl._types import Ints
+from lowrank_rl.envs.indexed import TIME_LIMIT, IndexedEnv
 from lowrank_rl.mdp import generators
-from lowrank_rl.mdp.model import MDP
+from lowrank_rl.mdp.model import MDP, dynamics_of, first_states
+from lowrank_rl.sampling.routes.batched import Table
 
 
-class ModelEnv(TabularEnv):
+class ModelEnv(IndexedEnv):
     """Samples a model, adding Gaussian noise to its rewards.
 
     Attributes:
@@ -21,18 +22,24 @@ class ModelEnv(TabularEnv):
     """
 
     def __init__(self, mdp: MDP, reward_noise: float = 0.0, render_mode: str | None = None) -> None:
-        super().__init__(mdp.n_states, mdp.n_actions, mdp.gamma, mdp.action_mask, render_mode)
-        self.mdp = mdp
-        self.reward_noise = _checks.real("reward_noise", reward_noise)
+        route = Table(dynamics_of(mdp).sample)
+        super().__init__(
+            route, mdp.n_states, mdp.n_actions, mdp.gamma, mdp.action_mask, render_mode
+        )
+        self.mdp, self.reward_noise = mdp, reward_noise
 
-    def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
-        rewards, next_states, terminated = self.mdp._sample(states, actions, rng)
-        if self.reward_noise:
-            rewards += self.reward_noise * rng.standard_normal(len(rewards))
-        return rewards, next_states, terminated
+    @property
+    def reward_noise(self) -> float:
+        """The noise's standard deviation."""
+        return self._reward_noise
+
+    @reward_noise.setter
+    def reward_noise(self, noise: float) -> None:
+        self._reward_noise = _checks.real("reward_noise", noise)
+        self._route = Table(dynamics_of(self.mdp).sample, self._reward_noise)
 
     def _first_states(self, count: int, rng: np.random.Generator) -> Ints:
-        return rng.choice(self.n_states, count, p=self.mdp._start)
+        return first_states(self.mdp, count, rng)
 
 
 def _given(mdp: Any) -> MDP:

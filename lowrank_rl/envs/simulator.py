@@ -6,18 +6,17 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Ints, Transitions
-from lowrank_rl.envs import salvage
-from lowrank_rl.envs.indexed import TIME_LIMIT, TabularEnv
-from lowrank_rl.sampling import chunks
+from lowrank_rl._types import Ints
+from lowrank_rl.envs.indexed import TIME_LIMIT, IndexedEnv
+from lowrank_rl.sampling.routes.batched import Function
 
 
-class SimulatorEnv(TabularEnv):
+class SimulatorEnv(IndexedEnv):
     """Turns `simulate(state, action, rng)` into an env over state and action indices.
 
     Args:
-        simulate: Returns `(reward, next_state)` or `(reward, next_state, terminated)`. It should
-            take all its randomness from `rng`.
+        simulate: Returns `(reward, next_state)` or `(reward, next_state, terminated)`. It draws its
+            noise from `rng`.
         n_states: S.
         n_actions: A.
         batched: Whether `simulate` takes and returns arrays, with one entry per pair.
@@ -43,8 +42,8 @@ class SimulatorEnv(TabularEnv):
     ) -> None:
         if not callable(simulate):
             raise TypeError(f"simulate={simulate!r} is not a function; pass f(state, action, rng).")
-        super().__init__(n_states, n_actions, gamma, action_mask, render_mode)
-        self._simulate, self._one_at_a_time = simulate, not batched
+        route = Function(simulate, batched)
+        super().__init__(route, n_states, n_actions, gamma, action_mask, render_mode)
         if max_episode_steps is not None:
             self._time_limit = _checks.whole("max_episode_steps", max_episode_steps)
         self._first = None if start is None else int(_checks.indices("start", start, self.n_states))
@@ -55,24 +54,3 @@ class SimulatorEnv(TabularEnv):
             if self._first is None
             else np.full(count, self._first)
         )
-
-    def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
-        if self._one_at_a_time:
-            return salvage.one_by_one(lambda s, a: self._one(s, a, rng), states, actions)
-        return chunks.as_transitions(_three(self._simulate(states, actions, rng)), len(states))
-
-    def _one(self, state: int, action: int, rng: np.random.Generator) -> tuple[float, float, bool]:
-        reward, next_state, terminated = result = _three(self._simulate(state, action, rng))
-        try:
-            return float(reward), float(next_state), bool(terminated)
-        except (TypeError, ValueError):
-            raise TypeError(f"The simulator returned {result!r}; return plain numbers.") from None
-
-
-def _three(result: Any) -> tuple[Any, Any, Any]:
-    if not (isinstance(result, tuple | list) and len(result) in (2, 3)):
-        raise TypeError(
-            f"The simulator returned {result!r:.80}; "
-            "return (reward, next_state) or (reward, next_state, terminated)."
-        )
-    return result[0], result[1], result[2] if len(result) == 3 else False

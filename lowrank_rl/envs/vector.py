@@ -9,7 +9,8 @@ from gymnasium.vector.utils import batch_space
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.envs import models
-from lowrank_rl.envs.indexed import TIME_LIMIT
+from lowrank_rl.envs.indexed import TIME_LIMIT, frame
+from lowrank_rl.mdp.model import first_states
 
 
 class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ignore]
@@ -40,17 +41,44 @@ class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ign
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Ints, dict[str, Any]]:
-        """Start every episode, from `options["state"]` (one state, or one per env) if given."""
-        if np.ndim(seed):  # one seed per env
-            seed = int(np.random.default_rng(seed).integers(2**63))
+        """Start every episode, or those in `options["reset_mask"]`.
+
+        `seed` is one number, or a list with a number or `None` for each env. `options["state"]`
+        is one state, or one for each env.
+        """
+        options, seeds = options or {}, self._listed(seed)
+        chosen = self._chosen(options.get("reset_mask"))
+        own = {i: s for i, s in enumerate(seeds) if s is not None and chosen[i]}
+        if seeds:  # the envs share one stream, which every seed given takes part in
+            seed = int(np.random.default_rng([*own.values()]).integers(2**63)) if own else None
         super().reset(seed=seed)
-        if options and "state" in options:
+        if "state" in options:
             states = _checks.indices("state", options["state"], self._env.n_states)
         else:
-            states = self._env._first_states(self.num_envs, self.np_random)
-        self._states = np.broadcast_to(states, self.num_envs).astype(np.int64)
-        self._ages[:], self._ended[:] = 0, False
+            states = first_states(self.mdp, self.num_envs, self.np_random)
+            for index, its_seed in own.items():
+                states[index] = first_states(self.mdp, 1, np.random.default_rng(its_seed))[0]
+        kept = 0 if self._states is None else self._states
+        self._states = np.where(chosen, states, kept).astype(np.int64)
+        self._ages[chosen], self._ended[chosen] = 0, False
         return self._states.copy(), self._info()
+
+    def _listed(self, seed: Any) -> list[int | None]:
+        if np.ndim(seed) and len(seed) != self.num_envs:
+            raise ValueError(f"seed lists {len(seed)} seeds; pass one, or all {self.num_envs}.")
+        return list(seed) if np.ndim(seed) else []
+
+    def _chosen(self, mask: Any) -> Bools:
+        if mask is None:
+            return np.ones(self.num_envs, bool)
+        flags = np.asarray(mask)
+        if flags.shape != (self.num_envs,) or flags.dtype != bool or not flags.any():
+            raise ValueError(
+                f"reset_mask={mask!r} is not valid; pass {self.num_envs} flags, at least one true."
+            )
+        if self._states is None and not flags.all():
+            raise gym.error.ResetNeeded("Reset every env once before using reset_mask.")
+        return flags
 
     def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
         """Take one transition in every env."""
@@ -64,7 +92,7 @@ class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ign
             self._states[live], np.asarray(actions)[live], rng
         )
         if self._ended.any():
-            self._states[self._ended] = self._env._first_states(int(self._ended.sum()), rng)
+            self._states[self._ended] = first_states(self.mdp, int(self._ended.sum()), rng)
         self._ages = np.where(live, self._ages + 1, 0)
         truncated = self._ages >= self._limit
         self._ended = terminated | truncated
@@ -80,4 +108,6 @@ class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ign
         """One frame per env."""
         if self._states is None or self.render_mode is None:
             return None
-        return tuple(self._env._frame(int(state)) for state in self._states)
+        return tuple(
+            frame(int(state), self._env.n_states, self.render_mode) for state in self._states
+        )

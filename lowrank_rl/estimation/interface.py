@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -57,10 +57,6 @@ class Estimator(ABC):
     def least_budget(self, shape: Shape) -> int:
         """The fewest samples that `estimate` can work with."""
         return 1
-
-    def _for_target(self, target: Floats) -> Self:
-        """The estimator to use for the Q of a policy, or for the back-up of state values."""
-        return self
 
     def __call__(
         self, oracle: Oracle, shape: Shape, budget: float, *, seed: Any = None

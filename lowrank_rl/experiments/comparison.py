@@ -13,12 +13,11 @@ from typing import Any
 
 import joblib
 
-from lowrank_rl import _checks, _files, _progress
-from lowrank_rl._types import Env
+from lowrank_rl import _checks, _files, _progress, _warnings
+from lowrank_rl._failures import Failure
 from lowrank_rl.experiments import scoring, tables
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec
 from lowrank_rl.experiments.tables import Row
-from lowrank_rl.mdp.solver import Scorer
 
 _log = logging.getLogger(__name__)
 
@@ -32,12 +31,13 @@ class _Run:
     seed: int
     budget: int
     file: Path
+    registration: Any
 
     def row(self, figures: Row) -> Row:
         names = {"env": self.env.name, "agent": self.agent.name}
         return (
             dict.fromkeys(tables.COLUMNS)
-            | figures
+            | {name: value for name, value in figures.items() if name in tables.COLUMNS}
             | names
             | {"seed": self.seed, "budget": self.budget}
         )
@@ -85,18 +85,19 @@ def compare(
         len(amounts or [0]),
         limit=_MAX_RUNS,
     )
-    runs = []
+    runs, said = [], set[str]()
     for env in env_specs:
         if not (amounts or env.budget):
             raise ValueError(f"{env.name} has no budget of its own; give budgets, such as 1e5.")
-        _rehearse(env, agent_specs, numbers[0])
+        said |= _rehearse(env, agent_specs, numbers[0])
+        registration = env.registration()
         problem, own = env.identity(), amounts or [env.budget or 0]
         for seed, agent, budget in itertools.product(numbers, agent_specs, own):
             facts = json.dumps(
                 [problem, agent.identity(), seed, budget], sort_keys=True, default=str
             )
             file = folder / "runs" / f"{hashlib.sha256(facts.encode()).hexdigest()[:20]}.json"
-            runs.append(_Run(env, agent, seed, budget, file))
+            runs.append(_Run(env, agent, seed, budget, file, registration))
     (folder / "runs").mkdir(parents=True, exist_ok=True)
 
     figures = [_finished(run.file) for run in runs]
@@ -105,12 +106,14 @@ def compare(
     parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
     with _progress.bar(len(waiting), "runs", progress_bar) as bar:
         for index, found in parallel(joblib.delayed(_attempt)(i, runs[i]) for i in waiting):
+            if isinstance(found, Failure):
+                raise found.error()
             figures[index] = found
             if "num_timesteps" in found:
                 _files.write_text(runs[index].file, json.dumps(found))
             bar.update()
-    _last_problem.clear()
     rows = [run.row(found or {}) for run, found in zip(runs, figures, strict=True)]
+    _warn_once_per_env(runs, figures, said)
     tables.write_csv(folder / "results.csv", rows)
     _files.write_text(folder / "summary.md", tables.summary(rows))
     return rows
@@ -133,9 +136,14 @@ def _named(specs: list[Any]) -> list[Any]:
     return specs
 
 
-def _rehearse(problem: EnvSpec, agents: list[AgentSpec], seed: int) -> None:
-    """Build everything once, so that a wrong id or type stops the job before any run."""
-    with contextlib.closing(problem.make(seed)) as env:
+def _rehearse(problem: EnvSpec, agents: list[AgentSpec], seed: int) -> set[str]:
+    """Build everything once, so that a wrong id or type stops the job before any run.
+
+    Returns:
+        What the user was warned of.
+    """
+    with _warnings.held() as doubts, contextlib.closing(problem.make(seed)) as env:
+        scoring.require_scorable(env)
         for agent in agents:
             try:
                 agent.make(env, problem.gamma, seed)
@@ -143,6 +151,19 @@ def _rehearse(problem: EnvSpec, agents: list[AgentSpec], seed: int) -> None:
                 continue  # it may suit other envs; its runs on this one will carry the message
             except TypeError as error:
                 raise TypeError(f"{agent.name}: {error}") from None
+    for doubt in dict.fromkeys(doubts):
+        _warnings.warn(doubt)
+    return set(doubts)
+
+
+def _warn_once_per_env(runs: list[_Run], figures: list[Row | None], said: set[str]) -> None:
+    first: dict[str, str] = {}
+    for run, found in zip(runs, figures, strict=True):
+        for doubt in (found or {}).get("doubts", ()):
+            if doubt not in said:
+                first.setdefault(run.env.name, doubt)
+    for name, doubt in first.items():
+        _warnings.warn(f"{name}: {doubt}")
 
 
 def _finished(file: Path) -> Row | None:
@@ -153,33 +174,29 @@ def _finished(file: Path) -> Row | None:
     return found if isinstance(found, dict) and "num_timesteps" in found else None
 
 
-def _attempt(index: int, run: _Run) -> tuple[int, Row]:
-    env = run.env.make(run.seed)
+def _attempt(index: int, run: _Run) -> tuple[int, Row | Failure]:
+    try:
+        with _warnings.held() as doubts:  # a worker's warnings would be lost, or repeated
+            return index, _figures(run) | {"doubts": doubts}
+    except Exception as error:
+        return index, Failure.of(error)
+
+
+def _figures(run: _Run) -> Row:
+    env = run.env.make(run.seed, run.registration)
     try:
         agent = run.agent.make(env, run.env.gamma, run.seed)
         started = time.perf_counter()
         agent.learn(run.budget)
         figures: Row = {"seconds": round(time.perf_counter() - started, 3)}
-        if scorer := _scorer(run, env, agent.gamma):
+        if scorer := scoring.exact_scorer(env, agent.gamma):
             figures |= vars(scorer(agent.policy))
         else:
             figures["mean_return"] = float(scoring.episode_returns(env, agent).mean())
     except ValueError as error:
-        return index, {"note": str(error)}
+        return {"note": " ".join([str(error), *getattr(error, "__notes__", [])])}
     finally:
         env.close()
     last = agent.history[-1]
     found = {"num_timesteps": agent.num_timesteps, "rank": last.rank, "low_rank": last.low_rank}
-    return index, figures | found | {"note": last.note}
-
-
-_last_problem: dict[str, Scorer | None] = {}
-
-
-def _scorer(run: _Run, env: Env, gamma: float) -> Scorer | None:
-    """Runs come grouped by problem, so each worker remembers the last one that it solved."""
-    key = repr((run.env.identity(), run.env.seed_argument and run.seed))
-    scorer = _last_problem.get(key) or scoring.exact_scorer(env, gamma)
-    _last_problem.clear()
-    _last_problem[key] = scorer
-    return scorer
+    return figures | found | {"note": last.note}

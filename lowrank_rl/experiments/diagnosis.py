@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 
 from lowrank_rl._types import Env
+from lowrank_rl.agents.agent import learner_of
 from lowrank_rl.agents.lora import LoRaPI
 from lowrank_rl.agents.replay.rounds import ReplayLearner
 from lowrank_rl.estimation.paper import anchors, spectral
@@ -20,7 +21,7 @@ def diagnose(env: Env, gamma: float | None, budget: int | None, seed: int) -> st
     (n_states, n_actions), sides = agent.q.shape, sum(agent.q.shape)
     agent.learn(budget or SAMPLES_PER_SIDE * sides, progress_bar=True)
     left, values, right = spectral.factored_svd(agent.q)
-    missed = cast(ReplayLearner, agent._learner).residual_share()
+    missed = cast(ReplayLearner, learner_of(agent)).residual_share()
     pairs = n_states * n_actions
     lines = [
         f"problem           {n_states:,} states x {n_actions:,} actions, gamma {agent.gamma}",

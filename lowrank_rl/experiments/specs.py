@@ -2,14 +2,14 @@
 
 import hashlib
 import inspect
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
 import gymnasium as gym
 
-from lowrank_rl import _checks
+from lowrank_rl import _checks, _warnings
 from lowrank_rl._files import PathLike
 from lowrank_rl._types import Env
 from lowrank_rl.agents import options
@@ -77,7 +77,7 @@ class EnvSpec:
                 facts["model"] = hashlib.file_digest(file, "sha256").hexdigest()
         return facts
 
-    def make(self, seed: int) -> Env:
+    def make(self, seed: int, registration: Any = None) -> Env:
         """Build the env, on a grid if it is continuous."""
         arguments: dict[str, Any] = self.arguments | (
             {self.seed_argument: seed} if self.seed_argument else {}
@@ -85,28 +85,63 @@ class EnvSpec:
         if self.model is not None:
             arguments["mdp"] = FiniteMDP.load(self.model, gamma=self.gamma)
         try:
-            env = gym.make(self.id or "FiniteMDP-v0", **arguments)
+            env = gym.make(registration or self.id or "FiniteMDP-v0", **arguments)
         except TypeError as error:
             self._name_wrong_argument(arguments)
-            raise TypeError(str(error).partition(" was raised from the environment")[0]) from None
+            cause = str(error).partition(" was raised from the environment")[0]
+            raise TypeError("; ".join([cause, *self._quoted_values()])) from None
         except (LookupError, AssertionError) as error:
             raise ValueError(
                 f"{self.id} refused {arguments} with {error!r}; correct [arguments]."
             ) from None
+        for doubt in self._quoted_values():
+            _warnings.warn(doubt)
         if self.discretize is None and not isinstance(env.observation_space, gym.spaces.Box):
             return env
         grid: Env = _checks.call(Discretize, self.discretize or {}, "[discretize]", env)
         return grid
 
-    def _name_wrong_argument(self, arguments: dict[str, Any]) -> None:
+    def registration(self) -> Any:
+        """The id's entry in Gymnasium's registry, in a form that a worker can use.
+
+        A worker has not run the calling script, so it lacks what that registered or defined.
+        """
+        spec = gym.registry.get(str(self.id))
+        if spec is not None and str(spec.entry_point).startswith("__main__:"):
+            return replace(spec, entry_point=_creator(spec))
+        return spec
+
+    def _defaults(self) -> tuple[dict[str, Any], bool]:
+        """The env's arguments with their defaults, and whether it takes no others."""
         spec = gym.registry.get(str(self.id).rpartition(":")[2])
-        creator: Any = spec and spec.entry_point
-        if isinstance(creator, str):
-            creator = gym.envs.registration.load_env_creator(creator)
-        parameters = inspect.signature(creator).parameters if callable(creator) else {}
-        if parameters and all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
-            for name in arguments:
-                _checks.one_of(f"argument of {self.id}:", name, [*parameters, "max_episode_steps"])
+        creator = spec and _creator(spec)
+        if spec is None or not callable(creator):
+            return {}, False
+        parameters = inspect.signature(creator).parameters.values()
+        closed = bool(parameters) and all(p.kind is not p.VAR_KEYWORD for p in parameters)
+        return {p.name: p.default for p in parameters} | spec.kwargs, closed
+
+    def _name_wrong_argument(self, arguments: dict[str, Any]) -> None:
+        defaults, closed = self._defaults()
+        for name in arguments if closed else ():
+            _checks.one_of(f"argument of {self.id}:", name, [*defaults, "max_episode_steps"])
+
+    def _quoted_values(self) -> list[str]:
+        """Flags and numbers in quotes: text such as "false" counts as true."""
+        defaults, found = self._defaults()[0], []
+        for name, value in self.arguments.items():
+            default = defaults.get(name)
+            if isinstance(value, str) and not isinstance(default, str):
+                if isinstance(default, bool) or value.strip().lower() in ("true", "false"):
+                    found.append(f'{name} = "{value}" is text; write true or false, unquoted')
+                elif isinstance(default, Real):
+                    found.append(f'{name} = "{value}" is text; write a number, unquoted')
+        return [f"in [arguments] of {self.name}, {each}" for each in found]
+
+
+def _creator(spec: Any) -> Any:
+    point = spec.entry_point
+    return gym.envs.registration.load_env_creator(point) if isinstance(point, str) else point
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,12 @@ def summary(rows: list[Row]) -> str:
 
 def markdown(lines: list[list[str]]) -> str:
     """A table whose first line is its header, aligned so that it also reads as plain text."""
-    lines = [[cell.replace("|", "\\|") for cell in line] for line in lines]
+    lines = [[_cell(text) for text in line] for line in lines]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
+
+
+def _cell(text: str) -> str:
+    """Text that stays in its cell."""
+    return re.sub(r"(\\*)\|", r"\1\1\\|", " ".join(text.splitlines()))

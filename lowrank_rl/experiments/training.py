@@ -4,9 +4,8 @@ import json
 from pathlib import Path
 
 from lowrank_rl._types import Env
-from lowrank_rl.agents.agent import Agent
-from lowrank_rl.agents.epochs import Epochs
-from lowrank_rl.agents.replay.rounds import ReplayLearner
+from lowrank_rl.agents.agent import Agent, learner_of, run_record
+from lowrank_rl.experiments import scoring
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec
 
 
@@ -18,29 +17,38 @@ def start(
     run = json.loads(json.dumps(facts, default=str))
     if checkpoint is None or not checkpoint.exists():
         agent = method.make(env, problem.gamma, seed, n_jobs)
-        agent._run = run
+        run_record(agent).update(run, table=scoring.table_digest(env))
         return agent
     agent = Agent.load(checkpoint, env, n_jobs=n_jobs)
     for key, value in run.items():
-        if (agent._run or {}).get(key) != value:
+        if run_record(agent).get(key) != value:
             raise ValueError(
                 f"{checkpoint} holds another run, whose {key} differs; "
                 "repeat the command that wrote it, or choose another --out."
             )
+    if doubt := other_instance(agent, problem, env):
+        raise ValueError(f"{checkpoint} cannot be resumed: {doubt}.")
     return agent
+
+
+def other_instance(agent: Agent, problem: EnvSpec, env: Env) -> str | None:
+    """What to say if the same settings have made another env than the agent learned on."""
+    run, settings = run_record(agent), json.loads(json.dumps(problem.identity(), default=str))
+    if run.get("env") != settings or run.get("table") in (None, scoring.table_digest(env)):
+        return None
+    return (
+        f"the table of {problem.name} is not the one that the agent learned on, as happens when "
+        "an env is drawn anew each time it is made; fix it with [arguments] or seed_argument"
+    )
 
 
 def finish(agent: Agent, budget: int, checkpoint: Path | None) -> None:
     """Learn up to `budget` transitions in all. What was paid for is saved on any exit."""
-    run = agent._run = agent._run or {}
+    run, learner = run_record(agent), learner_of(agent)
     finished = run.get("finished", 0)  # roll-outs underspend, so the count of samples cannot tell
     if budget <= finished:
         return
-    if isinstance(agent._learner, Epochs) and budget < 2 * finished:
-        raise ValueError(
-            f"budget={budget:,} adds too little: this agent keeps no samples, so it would replace "
-            f"its estimate from {finished:,} with a worse one; pass at least {2 * finished:,}."
-        )
+    learner.check_extension(finished, budget)
 
     def save(record: object = None) -> None:
         if checkpoint is not None:
@@ -50,8 +58,8 @@ def finish(agent: Agent, budget: int, checkpoint: Path | None) -> None:
     try:
         if budget > agent.num_timesteps:
             agent.learn(budget - agent.num_timesteps, callback=save, progress_bar=True)
-        elif isinstance(agent._learner, ReplayLearner):
-            agent._learner.catch_up()
+        else:
+            learner.catch_up()
         run["finished"] = budget
     finally:
         save()

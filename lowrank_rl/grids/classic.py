@@ -60,9 +60,3 @@ def get_state(inner: Any) -> Any:
 def set_state(inner: Any, state: Any) -> None:
     """Write the state."""
     inner.state = state
-
-
-def decode(observations: Floats, angles: int) -> Floats:
-    """States, (n, axes), from observations that start with `angles` (cos, sin) pairs."""
-    cosines, sines = observations[:, : 2 * angles : 2], observations[:, 1 : 2 * angles : 2]
-    return np.hstack([np.arctan2(sines, cosines), observations[:, 2 * angles :]])

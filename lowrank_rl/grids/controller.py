@@ -1,17 +1,14 @@
 """Drive a continuous env with a Q that was learned on a grid."""
 
-from collections.abc import Callable
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 
 from lowrank_rl import _files
 from lowrank_rl._types import Floats
-from lowrank_rl.grids import classic
+from lowrank_rl.grids.decoder import Decoder, ToState
 from lowrank_rl.grids.grid import Grid
-from lowrank_rl.numerics.factored_matrix import FactoredMatrix, row_blocks
-
-ToState: TypeAlias = Callable[[Any], Any]
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays, row_blocks, to_arrays
 
 
 class Controller:
@@ -27,7 +24,7 @@ class Controller:
         q: FactoredMatrix,
         actions: Floats,
         shape: tuple[int, ...],
-        decoder: int | ToState,
+        decoder: Decoder,
     ) -> None:
         self._grid, self._q, self._actions, self._shape, self._decoder = (
             grid,
@@ -52,9 +49,7 @@ class Controller:
                 f"The observation {observation!r:.80} is not valid; pass finite numbers of shape "
                 f"{self._shape}, or a batch of them."
             )
-        corners, weights = self._grid.corners(
-            to_states(array.reshape(-1, *self._shape), self._decoder)
-        )
+        corners, weights = self._grid.corners(self._decoder(array.reshape(-1, *self._shape)))
         best = np.empty(len(corners), np.intp)
         for block in row_blocks(len(corners), corners.shape[1] * len(self._actions)):
             rows = self._q[corners[block].ravel()].reshape(*corners[block].shape, -1)
@@ -67,29 +62,25 @@ class Controller:
 
     def save(self, path: _files.PathLike) -> None:
         """Write the controller to exactly `path`, atomically. It loads without the simulator."""
-        angles = None if callable(self._decoder) else self._decoder
+        angles = None if self._decoder.to_state else self._decoder.angles
         header = {"observation_shape": self._shape, "angles": angles}
-        arrays = _files.prefixed("grid", vars(self._grid)) | _files.prefixed("q", self._q._arrays())
+        arrays = _files.prefixed("grid", vars(self._grid)) | _files.prefixed(
+            "q", to_arrays(self._q)
+        )
+        arrays |= {} if self._decoder.unwrap is None else {"unwrap": self._decoder.unwrap}
         _files.save_archive(path, "controller", header, arrays | {"actions": self._actions})
 
     @classmethod
     def load(cls, path: _files.PathLike, *, to_state: ToState | None = None) -> Self:
         """Read what `save` wrote. Files hold no code, so pass `to_state` again if it had one."""
         with _files.open_archive(path, "controller") as (header, arrays):
-            decoder = to_state or header["angles"]
-            if decoder is None:
+            decoder = Decoder(header["angles"] or 0, to_state, arrays.get("unwrap"))
+            if to_state is None and header["angles"] is None:
                 raise ValueError(
                     f"{path} was made with a to_state function; pass it to load again."
                 )
             grid, actions = _files.record(Grid, "grid", arrays), arrays["actions"]
-            q = FactoredMatrix._from_arrays(_files.section("q", arrays))
+            q = from_arrays(_files.section("q", arrays))
             if q.shape != (grid.size, len(actions)):
                 raise ValueError(f"{path} is damaged: its arrays do not fit; restore a copy.")
             return cls(grid, q, actions, tuple(header["observation_shape"]), decoder)
-
-
-def to_states(observations: Floats, decoder: int | ToState) -> Floats:
-    """States, (n, axes), by the user's function or from a number of leading (cos, sin) pairs."""
-    if callable(decoder):
-        return np.array([np.ravel(decoder(observation)) for observation in observations], float)
-    return classic.decode(observations.reshape(len(observations), -1), decoder)

@@ -1,13 +1,15 @@
 """Number the elements of a finite Gymnasium space."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Ints
+from lowrank_rl._types import Env, Ints
+from lowrank_rl.interop import wrappers
 
 
 class Numbering:
@@ -25,9 +27,10 @@ class Numbering:
         self._parts = [Numbering(part, name) for part in description.get("parts", [])]
         self._start = np.asarray(description.get("start", 0))
         self._counts = np.asarray(description.get("n", [part.size for part in self._parts]))
-        self._sides = tuple(self._counts.ravel().tolist())
+        self._plain = not self._parts and not self._counts.ndim
+        self.sides = tuple(self._counts.ravel().tolist())
         self.size = _checks.whole(
-            f"number of {name}s", math.prod(self._sides), most=_checks.MAX_SIDE
+            f"number of {name}s", math.prod(self.sides), most=_checks.MAX_SIDE
         )
 
     @classmethod
@@ -55,12 +58,12 @@ class Numbering:
             raise ValueError(
                 f"The {self._name} {array[wrong].flat[0]} is not in {self}; pass one that is."
             )
-        digits = digits.astype(np.int64).reshape(*batch, len(self._sides))
-        return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(digits, -1, 0)), self._sides))
+        digits = digits.astype(np.int64).reshape(*batch, len(self.sides))
+        return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(digits, -1, 0)), self.sides))
 
     def index_of_one(self, value: Any) -> int:
         """The index of one element, or −1 if it is not in the space."""
-        if not self._parts and not self._counts.ndim and isinstance(value, int | np.integer):
+        if self._plain and isinstance(value, int | np.integer):
             index = int(value) - self.description["start"]
             return int(index) if 0 <= index < self.size else -1
         try:
@@ -74,19 +77,74 @@ class Numbering:
         if len(parts) != len(self._parts):
             raise ValueError(f"The {self._name} {value!r} is not in {self}; pass one that is.")
         digits = tuple(part.index(item) for part, item in zip(self._parts, parts, strict=True))
-        return np.asarray(np.ravel_multi_index(digits, self._sides))
+        return np.asarray(np.ravel_multi_index(digits, self.sides))
 
     def element(self, index: int | Ints) -> Any:
         """Undo `index`. One index gives what `env.step` accepts, never a 0-d array."""
-        if not self._parts and not self._counts.ndim:
+        if self._plain:
             value = index + self.description["start"]
-            return value if np.ndim(value) else int(value)
-        digits = np.unravel_index(index, self._sides)
+            return value if isinstance(value, int) or value.ndim else int(value)
+        digits = np.unravel_index(index, self.sides)
         if self._parts:
             return tuple(part.element(d) for part, d in zip(self._parts, digits, strict=True))
         shape = np.shape(index) + self._counts.shape
         elements = np.stack(digits, axis=-1).reshape(shape) + self._start
         return elements.astype(self.description["dtype"])
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """A problem's states and actions.
+
+    Attributes:
+        states: Their numbering.
+        actions: Theirs.
+        layout: For a grid, what tells it from another with as many nodes; plain JSON.
+    """
+
+    states: Numbering
+    actions: Numbering
+    layout: Any = None
+
+    @classmethod
+    def of(cls, env: Env) -> Self:
+        """Number an env's spaces."""
+        inner = env.unwrapped
+        layout = spaces_of(inner).layout if isinstance(inner, HasSpaces) else None
+        states = Numbering.of(env.observation_space, "observation")
+        return cls(states, Numbering.of(env.action_space, "action"), layout)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(S, A)."""
+        return self.states.size, self.actions.size
+
+    def check(self, env: Env) -> None:
+        """Raise unless `env` has these spaces, which are an agent's."""
+        given = self.of(env)
+        pairs = (self.states, given.states), (self.actions, given.actions)
+        for name, (ours, theirs) in zip(("observation", "action"), pairs, strict=True):
+            if str(ours) != str(theirs):
+                raise ValueError(
+                    f"The agent's {name} space is {ours} but {wrappers.name_of(env)} has "
+                    f"{theirs}; pass the env that it was trained on."
+                )
+        if self.layout and given.layout and given.layout != self.layout:
+            raise ValueError(
+                f"The agent learned on another grid, with counts and bounds {self.layout}, "
+                f"not {given.layout}; pass the grid that it was trained on."
+            )
+
+
+class HasSpaces:
+    """An agent or a grid."""
+
+    _spaces: Spaces
+
+
+def spaces_of(owner: HasSpaces) -> Spaces:
+    """The spaces of an agent or a grid."""
+    return owner._spaces
 
 
 def _describe(space: gym.Space[Any], name: str) -> dict[str, Any]:

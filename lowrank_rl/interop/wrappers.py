@@ -1,6 +1,7 @@
 """What an env's wrappers do to its samples, and which envs hide part of their state."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -31,12 +32,17 @@ _WITH_MEMORY = (
 )
 
 
+class Passive:
+    """Marks a direct subclass as a wrapper that changes no reward, observation or action."""
+
+
 def active_wrappers(env: Env) -> list[Any]:
     """Wrappers that could change rewards, observations or actions, outermost first."""
-    return [layer for layer in _layers(env) if not _is_passive(layer)]
+    return [layer for layer in layers(env) if not _is_passive(layer)]
 
 
-def _layers(env: Env) -> Iterator[Any]:
+def layers(env: Env) -> Iterator[Any]:
+    """The wrappers, outermost first."""
     while isinstance(env, gym.Wrapper):
         yield env
         env = env.env
@@ -45,13 +51,61 @@ def _layers(env: Env) -> Iterator[Any]:
 def _is_passive(layer: Any) -> bool:
     kind = type(layer)
     is_monitor = (kind.__module__, kind.__name__) == ("stable_baselines3.common.monitor", "Monitor")
-    return kind in _PASSIVE or is_monitor or vars(kind).get("_passive", False)
+    return kind in _PASSIVE or is_monitor or Passive in kind.__bases__
+
+
+def time_limit(env: Env) -> int | None:
+    """The step at which a `TimeLimit` truncates the env's episodes."""
+    limits = [
+        vars(w)["_max_episode_steps"] for w in layers(env) if isinstance(w, wrappers.TimeLimit)
+    ]
+    return min(limits, default=None)
+
+
+def watch_resets(env: Env) -> bool:
+    """Whether some wrapper does more at a reset than pass on the observation."""
+    plain = gym.Wrapper.reset, gym.ObservationWrapper.reset
+    return any(type(layer).reset not in plain for layer in active_wrappers(env))
+
+
+def reset_into(
+    env: Env, set_state: Callable[[Any, Any], object], state: Any, seen: Any, **arguments: Any
+) -> Any:
+    """Reset as if the unwrapped env had started in `state` and been observed as `seen`.
+
+    A wrapper that remembers the last observation then remembers the right one.
+
+    Returns:
+        The outermost observation.
+    """
+    inner = env.unwrapped
+    own, reset = vars(inner).get("reset"), inner.reset
+
+    def reset_then_set(**given: Any) -> tuple[Any, dict[str, Any]]:
+        info = reset(**given)[1]
+        set_state(inner, copy.copy(state))
+        return copy.copy(seen), info
+
+    vars(inner)["reset"] = reset_then_set
+    try:
+        observation = env.reset(**arguments)[0]
+    finally:
+        vars(inner).pop("reset")
+        vars(inner).update({"reset": own} if own else {})
+    set_state(inner, state)  # again, as a wrapper may choose a start of its own
+    return observation
 
 
 def name_of(env: Env) -> str:
     """The env's id, or failing that its class."""
     spec = env.unwrapped.spec
     return spec.id if spec else type(env.unwrapped).__name__
+
+
+def has_episodes(env: Env) -> bool:
+    """Whether the env has a `reset` and a `step` of its own; one with a hook needs neither."""
+    methods = (getattr(env.unwrapped, name) for name in ("reset", "step"))
+    return all(getattr(method, "__module__", None) != "gymnasium.core" for method in methods)
 
 
 def follows_table(env: Env) -> bool:
@@ -78,7 +132,7 @@ def refuse_hidden_state(env: Env) -> None:
 
 def refuse_memory(env: Env) -> None:
     """Raise if a wrapper makes each step depend on the ones before."""
-    for layer in _layers(env):
+    for layer in layers(env):
         frozen = not getattr(layer, "update_running_mean", True)
         if isinstance(layer, _WITH_MEMORY) and not frozen:
             raise ValueError(

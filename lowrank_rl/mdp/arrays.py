@@ -1,5 +1,6 @@
 """Turn the array conventions of pymdptoolbox and QuantEcon into a table of outcomes."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ from scipy import sparse
 from lowrank_rl import _checks
 from lowrank_rl._files import PathLike, read_arrays, section
 from lowrank_rl._types import Bools, Floats, Ints, Sparse
-from lowrank_rl.mdp.outcomes import Outcomes, tabulate
 from lowrank_rl.numerics.factored_matrix import csr_from
+from lowrank_rl.numerics.outcomes import Outcomes, tabulate
 
 _LAYOUTS = ("state-first", "action-first")
 _NPZ_NAMES = ("P", "R", "gamma", "layout", "s_indices", "a_indices", "action_mask")
@@ -74,7 +75,13 @@ def npz_arguments(path: PathLike, gamma: float | None) -> dict[str, Any]:
 def _is_matrix_list(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.dtype == object and value.ndim == 1 and value.size > 0
-    return isinstance(value, list | tuple) and any(sparse.issparse(item) for item in value)
+    return isinstance(value, list | tuple) and (
+        len(_checks.shape(value)) == 3 or _has_sparse(value)
+    )
+
+
+def _has_sparse(items: Any) -> bool:
+    return any(sparse.issparse(item) for item in items)
 
 
 def _is_per_transition(R: Any) -> bool:
@@ -82,6 +89,7 @@ def _is_per_transition(R: Any) -> bool:
 
 
 def _numbers(name: str, value: Any) -> Floats:
+    _checks.fits(name, *_checks.shape(value))
     try:
         array = np.asarray(value)
     except ValueError:
@@ -101,11 +109,11 @@ def _matrix(name: str, value: Any) -> Sparse:
 
 
 def _infer_layout(P: Any, layout: str | None) -> str:
-    if _is_matrix_list(P):
-        if layout is None and P[0].shape[0] != P[0].shape[1]:
+    if _is_matrix_list(P) and (isinstance(P, np.ndarray) or _has_sparse(P)):
+        if layout is None and len(set(np.shape(P[0]))) > 1:
             return "state-first"
         return layout or "action-first"  # a list of square matrices is pymdptoolbox's form
-    shape = P.shape if sparse.issparse(P) else _numbers("P", P).shape
+    shape = _checks.shape(P)
     if len(shape) != 3:
         raise ValueError(
             f"P has shape {shape}; pass (S, A, S), (A, S, S), a list of (S, S) matrices, "
@@ -122,7 +130,7 @@ def _infer_layout(P: Any, layout: str | None) -> str:
 def _stack(name: str, value: Any, layout: str | None) -> tuple[Sparse, tuple[int, int]]:
     """Merge the first two axes. Returns the (S·A, S) matrix and (S, A)."""
     if _is_matrix_list(value):
-        shapes = {np.shape(item) for item in value}
+        shapes = {_checks.shape(item) for item in value}
         if len(shapes) > 1 or len(next(iter(shapes))) != 2:
             raise ValueError(f"{name} lists shapes {sorted(shapes)}; pass matrices of one shape.")
         sides = (len(value), *shapes.pop())
@@ -134,6 +142,8 @@ def _stack(name: str, value: Any, layout: str | None) -> tuple[Sparse, tuple[int
         raise ValueError(f"{name} has shape {sides}, which is not {layout}; check its axes.")
     _check_size(n_states, n_actions)
     if _is_matrix_list(value):
+        sizes = (m.nnz if sparse.issparse(m) else math.prod(sides[1:]) for m in value)
+        _checks.fits(name, sum(sizes))
         rows = sparse.vstack([_matrix(name, item) for item in value], format="csr")
     else:
         _checks.fits(name, value.size)

@@ -8,8 +8,9 @@ from scipy import special
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.mdp.finite import FiniteMDP
-from lowrank_rl.mdp.mixtures import FactoredMDP
-from lowrank_rl.mdp.outcomes import tabulate
+from lowrank_rl.mdp.mixtures import Mixtures
+from lowrank_rl.mdp.model import MDP
+from lowrank_rl.numerics.outcomes import tabulate
 
 _MAX_RANK = 100
 _RARE_WEIGHT = 0.9
@@ -23,7 +24,7 @@ def low_rank(
     n_rare: int,
     perturbation: float,
     mdp_seed: int,
-) -> FactoredMDP:
+) -> MDP:
     """The model of `LowRankMDP-v0`."""
     n_states = _checks.whole("n_states", n_states, most=_checks.MAX_SIDE)
     n_actions = _checks.whole("n_actions", n_actions, most=_checks.MAX_SIDE)
@@ -48,7 +49,7 @@ def low_rank(
     roughness = (
         perturbation * rng.uniform(-1, 1, n_states + n_actions - 1) if perturbation else None
     )
-    return FactoredMDP(state_kinds, action_kinds, blend, arrivals, rewards, gamma, roughness)
+    return MDP(Mixtures(state_kinds, action_kinds, blend, arrivals, rewards, roughness), gamma)
 
 
 def _mixtures(size: int, rank: int, n_rare: int, rng: np.random.Generator) -> Floats:
@@ -145,17 +146,23 @@ def sepsis(gamma: float) -> FiniteMDP:
     dynamics = icu_sepsis.ICUSepsisEnv().dynamics
     states = np.arange(len(dynamics["tx_mat"]))
     ends = np.isin(states, list(icu_sepsis.utils.constants.STATES_TERMINAL))
-    mdp = _from_outcomes(dynamics["tx_mat"], states, dynamics["r_mat"], ends, gamma)
-    mdp._start = dynamics["d_0"]
-    return mdp
+    return _from_outcomes(
+        dynamics["tx_mat"], states, dynamics["r_mat"], ends, gamma, dynamics["d_0"]
+    )
 
 
 def _from_outcomes(
-    chances: Floats, next_states: Ints, rewards: Any, terminated: Any, gamma: float
+    chances: Floats,
+    next_states: Ints,
+    rewards: Any,
+    terminated: Any,
+    gamma: float,
+    start: Floats | None = None,
 ) -> FiniteMDP:
     """Make a model of arrays that broadcast to (S, A, outcomes)."""
     arrays = np.broadcast_arrays(chances, next_states, rewards, terminated)
     n_states, n_actions, width = arrays[0].shape
     possible = arrays[0] > 0
     pairs = np.flatnonzero(possible) // width
-    return FiniteMDP(tabulate((n_states, n_actions), pairs, *(a[possible] for a in arrays)), gamma)
+    outcomes = tabulate((n_states, n_actions), pairs, *(a[possible] for a in arrays))
+    return FiniteMDP(outcomes, gamma, start)

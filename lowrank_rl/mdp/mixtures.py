@@ -3,13 +3,12 @@
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Floats, Ints, Transitions
-from lowrank_rl.mdp.model import MDP
+from lowrank_rl._types import Bools, Floats, Ints, Transitions
 from lowrank_rl.numerics.factored_matrix import row_blocks
 from lowrank_rl.numerics.policy_iteration import FixedPoint
 
 
-class FactoredMDP(MDP):
+class Mixtures:
     """P(s′|s,a) = Σ uᵢ(s) wⱼ(a) tᵢⱼₖ νₖ(s′) and r(s,a) = u(s)ᵀ R w(a), so Q has rank ≤ d.
 
     Args:
@@ -18,7 +17,6 @@ class FactoredMDP(MDP):
         blend: t, (d, d, d), a distribution over its last axis.
         arrivals: ν, (d, S), rows on the simplex.
         reward_core: R, (d, d).
-        gamma: The discount factor.
         roughness: Optional, (S + A − 1,). Entry s + a is added to r(s, a): a Hankel matrix,
             which has full rank yet needs no S×A array.
     """
@@ -30,11 +28,11 @@ class FactoredMDP(MDP):
         blend: Floats,
         arrivals: Floats,
         reward_core: Floats,
-        gamma: float,
         roughness: Floats | None = None,
     ) -> None:
-        self.gamma = _checks.discount(gamma)
-        self.n_states, self.n_actions = len(state_kinds), len(action_kinds)
+        self.mask: Bools | None = None
+        self.start: Floats | None = None
+        self.shape = self.n_states, self.n_actions = len(state_kinds), len(action_kinds)
         self._u, self._w, self._blend = state_kinds, action_kinds, blend
         self._arrivals, self._reward_core, self._roughness = arrivals, reward_core, roughness
         # One product with u(s) ⊗ w(a) gives the reward and the cumulative chances of each kind.
@@ -45,13 +43,13 @@ class FactoredMDP(MDP):
             np.concatenate, zip(*map(_alias_table, arrivals), strict=True)
         )
 
-    def q_values(self, values: Floats) -> Floats:
-        """The dense (S, A) matrix r + γ P V for state values V."""
+    def q_values(self, future: Floats) -> Floats:
+        """See `Dynamics`."""
         _checks.fits("The dense Q matrix", self.n_states, self.n_actions)
-        return self._q_rows(self._core(values), slice(None))
+        return self._q_rows(self._core(future), slice(None))
 
-    def _core(self, values: Floats) -> Floats:
-        return np.asarray(self._reward_core + self.gamma * self._blend @ (self._arrivals @ values))
+    def _core(self, future: Floats) -> Floats:
+        return np.asarray(self._reward_core + self._blend @ (self._arrivals @ future))
 
     def _q_rows(self, core: Floats, rows: slice) -> Floats:
         q: Floats = self._u[rows] @ core @ self._w_by_kind
@@ -62,8 +60,9 @@ class FactoredMDP(MDP):
     def _hankel(self, diagonals: Floats) -> Floats:
         return np.lib.stride_tricks.sliding_window_view(diagonals, self.n_actions)
 
-    def _greedy(self, values: Floats) -> tuple[Ints, Floats]:
-        core = self._core(values)
+    def greedy(self, future: Floats) -> tuple[Ints, Floats]:
+        """See `Dynamics`."""
+        core = self._core(future)
         policy, best = np.empty(self.n_states, np.intp), np.empty(self.n_states)
         for rows in row_blocks(self.n_states, self.n_actions):
             q = self._q_rows(core, rows)
@@ -71,7 +70,8 @@ class FactoredMDP(MDP):
             best[rows] = q[np.arange(len(q)), policy[rows]]
         return policy, best
 
-    def _evaluate(self, policy: Ints | Floats | None, solver: FixedPoint, start: Floats) -> Floats:
+    def evaluate(self, policy: Ints | Floats | None, solver: FixedPoint, guess: Floats) -> Floats:
+        """See `Dynamics`."""
         if policy is None:
             kinds = np.broadcast_to(self._w.mean(axis=0), self._u.shape)
         else:
@@ -79,9 +79,9 @@ class FactoredMDP(MDP):
         rewards = np.sum(self._u @ self._reward_core * kinds, axis=1) + self._mean_roughness(policy)
         moves = sum(u[:, None] * (kinds @ t) for u, t in zip(self._u.T, self._blend, strict=True))
         # V = r + γ·moves·(ν V), so the d numbers ν V solve a d×d system.
-        system = np.eye(len(self._blend)) - self.gamma * self._arrivals @ moves
+        system = np.eye(len(self._blend)) - solver.gamma * self._arrivals @ moves
         on_arrival = np.linalg.solve(system, self._arrivals @ rewards)
-        return np.asarray(rewards + self.gamma * (moves @ on_arrival))
+        return np.asarray(rewards + solver.gamma * (moves @ on_arrival))
 
     def _mean_roughness(self, policy: Ints | Floats | None) -> Floats | float:
         if self._roughness is None:
@@ -93,7 +93,8 @@ class FactoredMDP(MDP):
             return hankel[np.arange(self.n_states), policy]
         return np.asarray(np.sum(hankel * policy, axis=1))
 
-    def _sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+    def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+        """See `Dynamics`."""
         n = len(states)
         rewards, kinds = np.empty(n), np.empty(n, np.intp)
         kind_draws, state_draws = rng.random((2, n))

@@ -9,7 +9,8 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.estimation import Diagnostics, diagnostics
-from lowrank_rl.mdp.model import MDP
+from lowrank_rl.estimation.paper import assumptions
+from lowrank_rl.mdp.model import MDP, dynamics_of
 from lowrank_rl.numerics.policy_iteration import FixedPoint, policy_iteration
 
 
@@ -43,9 +44,11 @@ class Score:
 def solve(mdp: MDP) -> Solution:
     """Find an optimal policy by policy iteration, to rounding error."""
     _check_model(mdp)
-    solver = FixedPoint(mdp.gamma)
+    solver, dynamics = FixedPoint(mdp.gamma), dynamics_of(mdp)
     policy, values = policy_iteration(
-        mdp._greedy, lambda policy, start: mdp._evaluate(policy, solver, start), mdp.n_states
+        lambda values: dynamics.greedy(mdp.gamma * values),
+        lambda policy, guess: dynamics.evaluate(policy, solver, guess),
+        mdp.n_states,
     )
     return Solution(policy, values)
 
@@ -58,7 +61,7 @@ def policy_values(mdp: MDP, policy: Any) -> Floats:
         policy: An action index per state, (S,), or action probabilities, (S, A).
     """
     _check_model(mdp)
-    return mdp._evaluate(
+    return dynamics_of(mdp).evaluate(
         _checked_policy(mdp, policy), FixedPoint(mdp.gamma), np.zeros(mdp.n_states)
     )
 
@@ -66,6 +69,7 @@ def policy_values(mdp: MDP, policy: Any) -> Floats:
 def policy_diagnostics(mdp: MDP, policy: Any, rank: int | None = None) -> Diagnostics:
     """Return the rank, leverage, coherence, spikiness, condition number and ζ_d of Q^π."""
     values = policy_values(mdp, policy)
+    assumptions.check_size((mdp.n_states, mdp.n_actions))
     if mdp.action_mask is not None:
         raise ValueError(
             "Q has no entry for a forbidden action, so no SVD; pass a model with no mask."
@@ -84,7 +88,7 @@ class Scorer:
     def __init__(self, mdp: MDP) -> None:
         self._mdp = mdp
         self._best = solve(mdp).values
-        random = mdp._evaluate(None, FixedPoint(mdp.gamma), np.zeros(mdp.n_states))
+        random = dynamics_of(mdp).evaluate(None, FixedPoint(mdp.gamma), np.zeros(mdp.n_states))
         self._random_loss = float(np.mean(self._best - random))
 
     def __call__(self, policy: Any) -> Score:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -94,19 +94,22 @@ class FactoredMatrix:
             values[~self.mask[rows, columns]] = -np.inf
         return values
 
-    def _arrays(self) -> Arrays:
-        arrays = {"left": self.left, "right": self.right}
-        if self.correction is not None:
-            arrays |= csr_arrays(self.correction)
-        if self.mask is not None:
-            arrays["mask"] = self.mask
-        return arrays
 
-    @classmethod
-    def _from_arrays(cls, arrays: Arrays) -> Self:
-        left, right = arrays["left"], arrays["right"]
-        correction = csr_from(arrays, (len(left), len(right))) if "data" in arrays else None
-        return cls(left, right, correction, arrays.get("mask"))
+def to_arrays(matrix: FactoredMatrix) -> Arrays:
+    """What a file keeps of a matrix."""
+    arrays = {"left": matrix.left, "right": matrix.right}
+    if matrix.correction is not None:
+        arrays |= csr_arrays(matrix.correction)
+    if matrix.mask is not None:
+        arrays["mask"] = matrix.mask
+    return arrays
+
+
+def from_arrays(arrays: Arrays) -> FactoredMatrix:
+    """Undo `to_arrays`."""
+    left, right = arrays["left"], arrays["right"]
+    correction = csr_from(arrays, (len(left), len(right))) if "data" in arrays else None
+    return FactoredMatrix(left, right, correction, arrays.get("mask"))
 
 
 def from_dense(matrix: Floats, mask: Bools | None = None) -> FactoredMatrix:

@@ -21,7 +21,7 @@ class FixedPoint:
     """
 
     def __init__(self, gamma: float) -> None:
-        self._gamma = gamma
+        self.gamma = gamma
         self._factorise = False
 
     def __call__(self, matrix: Sparse, offset: Floats, start: Floats | None = None) -> Floats:
@@ -30,8 +30,8 @@ class FixedPoint:
         if scale == 0:
             return np.zeros(size)
         if size <= _DENSE_SIZE:
-            return np.linalg.solve(np.eye(size) - self._gamma * matrix.toarray(), offset)
-        system = sparse.eye_array(size, format="csr") - self._gamma * matrix
+            return np.linalg.solve(np.eye(size) - self.gamma * matrix.toarray(), offset)
+        system = sparse.eye_array(size, format="csr") - self.gamma * matrix
         if not self._factorise:
             guess = np.zeros(size) if start is None else start / scale
             found = _krylov(system, offset / scale, guess)

@@ -1,26 +1,25 @@
 """The wrapper that turns an env into a generative model."""
 
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from lowrank_rl import _checks
-from lowrank_rl._types import Bools, Env, Ints, Transitions
-from lowrank_rl.envs import salvage
-from lowrank_rl.envs.indexed import checked_pairs
-from lowrank_rl.envs.stepping import Setter, Stepper
-from lowrank_rl.interop import wrappers
-from lowrank_rl.interop.numbering import Numbering
-from lowrank_rl.mdp import env_tables
-from lowrank_rl.sampling import chunks
-
-_SMALLEST_BATCHED_CHUNK = 512
-_SMALLEST_STEPPED_CHUNK = 32
+from lowrank_rl import _checks, _warnings
+from lowrank_rl._types import Bools, Env, Transitions
+from lowrank_rl.interop import action_masks, env_tables, old_api, wrappers
+from lowrank_rl.interop.numbering import Spaces
+from lowrank_rl.sampling import masks
+from lowrank_rl.sampling.limits import Limits
+from lowrank_rl.sampling.routes import batched
+from lowrank_rl.sampling.routes.route import Route, own_route
+from lowrank_rl.sampling.routes.stepping import SetState, Stepping, stepping_route
+from lowrank_rl.sampling.sampler import Sampler
 
 
-class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
+class GenerativeModel(
+    gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, wrappers.Passive
+):
     """Samples a transition from any (state, action) pair, and counts every one.
 
     It takes the fastest route that gives the same samples as `step`: the unwrapped env's
@@ -34,8 +33,8 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
             ignores `reset(options={"state": s})`.
         terminal_states: Indices of states that the env refuses to step from. Sampling one
             ends the episode with no reward.
-        action_mask: (S, A) flags of the allowed actions. Defaults to the env's own array
-            `action_mask`, if it has one.
+        action_mask: (S, A) flags of the allowed actions. Defaults to the env's own: an array
+            `action_mask`, a method `action_masks()`, or `info["action_mask"]`.
         n_jobs: Workers that share each batch, through joblib; −1 uses all.
         seed: Seeds `sample`. An agent seeds the model itself.
 
@@ -47,69 +46,88 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
     """
 
     action_mask: Bools | None
-    _set_state: Setter | None
-    _terminal: Ints
-    _passive = True
+    _set_state: SetState | None
 
     def __init__(
         self,
         env: Env,
         *,
-        set_state: Setter | None = None,
+        set_state: SetState | None = None,
         terminal_states: Any = (),
         action_mask: Any = None,
         n_jobs: int = 1,
         seed: int | None = None,
     ) -> None:
-        if not isinstance(env, gym.Env):
-            raise TypeError(
-                f"Expected a single Gymnasium env, got {type(env).__name__}; "
-                "pass gym.make(...), Discretize(...) or SimulatorEnv(...)."
-            )
-        super().__init__(env)
+        old_api.require_env(env)
+        terminal_states = list(terminal_states)
+        gym.utils.RecordConstructorArgs.__init__(
+            self,
+            _disable_deepcopy=True,
+            set_state=set_state,
+            terminal_states=terminal_states,
+            action_mask=action_mask,
+            n_jobs=n_jobs,
+            seed=seed,
+        )
+        gym.Wrapper.__init__(self, env)
         if below := _model_below(env):
             set_state = set_state or (None if wrappers.active_wrappers(env) else below._set_state)
             action_mask = below.action_mask if action_mask is None else action_mask
-            terminal_states = [*terminal_states, *below._terminal]
-        self._states = Numbering.of(env.observation_space, "observation")
-        self._actions = Numbering.of(env.action_space, "action")
-        self.n_states, self.n_actions = self._states.size, self._actions.size
-        self.action_mask = self._find_mask(action_mask)
-        self.num_timesteps = 0
-        self._terminal = _checks.indices("terminal_states", list(terminal_states), self.n_states)
-        self._n_jobs = _checks.workers(n_jobs)
+            terminal_states = [*terminal_states, *sampler_of(below).limits.terminal]
+        self._spaces, self._set_state = Spaces.of(env), set_state
+        self.n_states, self.n_actions = self._spaces.shape
+        terminal = _checks.indices("terminal_states", terminal_states, self.n_states)
         self._rng = _checks.generator(seed)
-        self._on_progress: Callable[[int], object] | None = None
-        self._set_state = set_state
-        self._stepper: Stepper | None = None
-        self._source, self._smallest_chunk = self._choose_source()
+        self._stepper: Stepping | None = None
+        self._sampler = self._connect(action_mask, frozenset(terminal.tolist()), n_jobs)
+        self.action_mask = self._sampler.limits.mask
 
-    def _find_mask(self, mask: Any) -> Bools | None:
-        own: Any = getattr(self.env.unwrapped, "action_mask", None)
-        if mask is None and not callable(own) and np.ndim(own) == 2:
-            for layer in wrappers.active_wrappers(self.env):
-                if isinstance(layer, gym.ActionWrapper | gym.ObservationWrapper):
-                    raise ValueError(
-                        f"{type(layer).__name__} may renumber the env's action_mask; pass "
-                        "GenerativeModel(env, action_mask=...) as seen through the wrapper."
-                    )
-            mask = own
-        return _checks.action_mask(mask, (self.n_states, self.n_actions))
+    @property
+    def num_timesteps(self) -> int:
+        """Transitions taken so far."""
+        return self._sampler.count
 
-    def _choose_source(self) -> tuple[chunks.Source, int]:
-        inner: Any = self.env.unwrapped
-        if self._set_state is None and not wrappers.active_wrappers(self.env):
-            if _has_current_hook(inner):
-                stepped = getattr(inner, "_one_at_a_time", False)
-                smallest = _SMALLEST_STEPPED_CHUNK if stepped else _SMALLEST_BATCHED_CHUNK
-                return inner.sample_transitions, smallest
-            if wrappers.follows_table(self.env):
-                return env_tables.read(self.env)[0].sample, _SMALLEST_BATCHED_CHUNK
-        return self._stepping(), _SMALLEST_STEPPED_CHUNK
+    @num_timesteps.setter
+    def num_timesteps(self, count: int) -> None:
+        self._sampler.count = count
 
-    def _stepping(self) -> Stepper:
-        if self._stepper is None:
-            self._stepper = Stepper(self.env, self._states, self._actions, self._set_state)
+    def _connect(self, mask: Any, terminal: frozenset[int], n_jobs: int) -> Sampler:
+        """Choose the route, find the forbidden actions, and say what is amiss."""
+        env, spaces, workers = self.env, self._spaces, _checks.workers(n_jobs)
+        mask = action_masks.declared(env) if mask is None else mask
+        allowed, found = _checks.action_mask(mask, spaces.shape), masks.Found()
+        route, own = self._choose_route(), own_route(env)
+        if mask is None and route is not own and wrappers.has_episodes(env):
+            found = masks.discover(env, spaces, self._stepping, terminal)
+            allowed = found.mask
+        limits = Limits(spaces.shape, allowed, terminal | found.terminal)
+        sampler = Sampler(spaces, limits, route, mask_is_declared=mask is not None, n_jobs=workers)
+        checked = [(route, limits)]
+        if own is not None and own is not route:  # a grid or a function, under wrappers
+            inner = Spaces.of(env.unwrapped).shape
+            checked.append((own, Limits(inner, action_masks.declared(env.unwrapped))))
+        for each, its_limits in checked:
+            sampler.doubts += each.doubts
+            if (subject := each.subject()) is not None:
+                sampler.subjects.append((subject, its_limits))
+        if found.doubt:
+            sampler.doubts.append(found.doubt)
+            _warnings.warn(found.doubt)
+        return sampler
+
+    def _choose_route(self) -> Route:
+        env, inner = self.env, self.env.unwrapped
+        if self._set_state is None and not wrappers.active_wrappers(env):
+            if batched.has_current_hook(inner):
+                hook = inner.sample_transitions  # type: ignore[attr-defined]
+                ours = str(getattr(hook, "__module__", "")).startswith("lowrank_rl")
+                return (own_route(env) if ours else None) or batched.Hook(env, self._spaces)
+            if wrappers.follows_table(env):
+                return batched.Table(env_tables.read(env).sample)
+        return self._stepping()
+
+    def _stepping(self) -> Stepping:
+        self._stepper = self._stepper or stepping_route(self.env, self._spaces, self._set_state)
         return self._stepper
 
     def reset(
@@ -120,10 +138,10 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
             self._rng = _checks.generator(seed).spawn(1)[0]
         if not options or "state" not in options:
             return self.env.reset(seed=seed, options=options)
-        index = int(self._states.index(options["state"]))
+        index = int(self._spaces.states.index(options["state"]))
         others = {name: value for name, value in options.items() if name != "state"}
-        info = self._stepping().place(index, seed=seed, **({"options": others} if others else {}))
-        return self._states.element(index), info
+        info = self._stepping().begin(index, seed=seed, **({"options": others} if others else {}))
+        return self._spaces.states.element(index), info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         """Take and count one transition."""
@@ -133,10 +151,13 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
 
     def reset_to(self, state: Any, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         """Start an episode in `state` and take `action`. Returns what `step` returns."""
-        pair = np.ravel(self._states.index(state)), np.ravel(self._actions.index(action))
-        checked_pairs(*pair, (self.n_states, self.n_actions), self.action_mask)
+        pair = (
+            np.ravel(self._spaces.states.index(state)),
+            np.ravel(self._spaces.actions.index(action)),
+        )
+        self._sampler.limits.checked(*pair)
         observation, info = self.reset(options={"state": state})
-        if pair[0][0] in self._terminal:
+        if pair[0][0] in self._sampler.limits.terminal:
             self.num_timesteps += 1
             return observation, 0.0, True, False, info
         return self.step(action)
@@ -151,83 +172,29 @@ class GenerativeModel(gym.Wrapper[Any, Any, Any, Any]):
         Returns:
             `(rewards, next_states, terminated)`, each (n,). Truncation is not termination.
         """
-        shape = self.n_states, self.n_actions
-        states, actions = checked_pairs(states, actions, shape, self.action_mask)
-        count = len(states)
-        results = np.empty(count), np.empty(count, np.intp), np.empty(count, bool)
-        usable = np.zeros(count, bool)
-        source = (
-            _WithTerminals(self._source, self._terminal) if self._terminal.size else self._source
-        )
-        failure = None
-        try:
-            for chunk in chunks.run(
-                source, states, actions, shape[0], self._rng, self._smallest_chunk, self._n_jobs
-            ):
-                part = slice(chunk.start, chunk.start + len(chunk.valid))
-                self.num_timesteps += len(chunk.valid)
-                for result, values in zip(results, chunk.transitions, strict=True):
-                    result[part] = values
-                usable[part] = chunk.valid
-                failure = failure or chunk.error
-                if self._on_progress:
-                    self._on_progress(len(chunk.valid))
-            if failure:
-                raise failure
-        except BaseException as error:
-            salvage.attach(error, tuple(array[usable] for array in (states, actions, *results)))
-            raise
-        return results
+        batch = self._sampler.draw(*self._sampler.limits.checked(states, actions), self._rng)
+        if batch.error is not None:
+            raise batch.error
+        return batch.samples.rewards, batch.samples.next_states, batch.samples.terminated
+
+
+def sampler_of(env: Env) -> Sampler:
+    """What draws from `env`, which need not be a `GenerativeModel` yet."""
+    model = env if isinstance(env, GenerativeModel) else GenerativeModel(env)
+    return model._sampler
 
 
 def _model_below(env: Env) -> GenerativeModel | None:
     """A model under further wrappers, as `gym.make` leaves one; its settings still hold."""
     renumbering = None
-    while isinstance(env, gym.Wrapper):
-        if isinstance(env, GenerativeModel):
-            if renumbering and (env.action_mask is not None or env._terminal.size):
+    for layer in wrappers.layers(env):
+        if isinstance(layer, GenerativeModel):
+            if renumbering and (layer.action_mask is not None or sampler_of(layer).limits.terminal):
                 raise ValueError(
                     f"{renumbering} may renumber the action_mask or terminal_states of the "
                     "GenerativeModel inside it; make GenerativeModel the outer wrapper."
                 )
-            return env
-        if isinstance(env, gym.ActionWrapper | gym.ObservationWrapper):
-            renumbering = type(env).__name__
-        env = env.env
+            return layer
+        if isinstance(layer, gym.ActionWrapper | gym.ObservationWrapper):
+            renumbering = type(layer).__name__
     return None
-
-
-def _has_current_hook(inner: Any) -> bool:
-    """Whether the env has the hook, and no subclass has changed `step` behind its back."""
-    for kind in type(inner).__mro__:
-        if "sample_transitions" in vars(inner) or "sample_transitions" in vars(kind):
-            return True
-        if "step" in vars(kind) and hasattr(super(kind, inner), "sample_transitions"):
-            return False
-    return False
-
-
-class _WithTerminals:
-    """A source that answers for terminal states itself."""
-
-    def __init__(self, source: chunks.Source, terminal: Ints) -> None:
-        self._source, self._terminal = source, terminal
-
-    def __call__(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
-        live = np.flatnonzero(~np.isin(states, self._terminal))
-
-        def merged(made: Transitions) -> Transitions:
-            done = len(made[0])
-            count = len(states) if done == len(live) else live[done]
-            results = np.zeros(count), states[:count].astype(float), np.ones(count, bool)
-            for result, values in zip(results, made, strict=True):
-                result[live[:done]] = values
-            return results
-
-        try:
-            made = self._source(states[live], actions[live], rng)
-        except BaseException as error:
-            if (paid := salvage.detach(error)) is not None:
-                salvage.attach(error, merged(paid))
-            raise
-        return merged(chunks.as_transitions(made, len(live)))

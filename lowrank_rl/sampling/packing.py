@@ -12,6 +12,8 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from lowrank_rl.interop.noise import GENERATORS, GLOBALS
+
 
 def pack(simulator: Any) -> bytes:
     """Serialise a simulator, leaving out its generators."""
@@ -19,7 +21,10 @@ def pack(simulator: Any) -> bytes:
 
     class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         def persistent_id(self, item: Any) -> tuple[str, int] | None:
-            if type(item) not in (np.random.Generator, np.random.RandomState, random.Random):
+            for name, shared in GLOBALS.items() if isinstance(item, GENERATORS) else ():
+                if item is shared:
+                    return name, -1
+            if type(item) not in GENERATORS:
                 return None
             return type(item).__name__, numbers.setdefault(id(item), len(numbers))
 
@@ -35,6 +40,8 @@ def unpack(packed: bytes, seed: int) -> Any:
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, key: Any) -> Any:
             kind, number = key
+            if kind in GLOBALS:
+                return GLOBALS[kind]
             rng = np.random.default_rng([seed, number + 1])
             fresh = {
                 "Generator": rng,

@@ -3,6 +3,7 @@
 import ast
 import io
 import logging
+import re
 import signal
 import sys
 
@@ -169,9 +170,13 @@ def test_a_terminal_gets_a_progress_bar(monkeypatch):
 @pytest.mark.parametrize(
     ("package", "above"),
     [
-        ("estimation", "mdp envs agents experiments cli"),
-        ("mdp", "envs agents experiments cli"),
-        ("envs", "agents experiments cli"),
+        ("numerics", "estimation interop sampling mdp envs grids agents experiments cli"),
+        ("estimation", "interop sampling mdp envs grids agents experiments cli"),
+        ("interop", "sampling mdp envs grids agents experiments cli"),
+        ("sampling", "mdp envs grids agents experiments cli"),
+        ("mdp", "envs grids agents experiments cli"),
+        ("envs", "grids agents experiments cli"),
+        ("grids", "agents experiments cli"),
         ("agents", "mdp experiments cli"),  # no `mdp`: agents are model-free
         ("experiments", "cli"),
     ],
@@ -187,3 +192,17 @@ def test_imports_point_one_way(package, above):
                 imported |= {name.split(".")[1] for name in names if name.startswith("lowrank_rl.")}
     assert imported
     assert not imported & set(above.split())
+
+
+def test_no_module_reaches_into_private_attributes_that_it_does_not_define():
+    reaches = []
+    for path in (ROOT / "lowrank_rl").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+        own |= {ast.unparse(node).removeprefix("self.") for node in stored}
+        for node in nodes:
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                mine = ast.unparse(node.value) in ("self", "super()") or node.attr in own
+                reaches += [] if mine else [f"{path.name}: {ast.unparse(node)}"]
+    assert reaches == []

@@ -1,4 +1,6 @@
+import contextlib
 import json
+import os
 
 import gymnasium as gym
 import numpy as np
@@ -6,6 +8,7 @@ import pytest
 from helpers import AGENTS, ROOT, same_agent, small_env
 
 import lowrank_rl as lr
+from lowrank_rl import _files
 
 VERSION_1 = ROOT / "tests" / "data" / "v1"
 
@@ -30,7 +33,7 @@ def rewrite(path, drop=None, **changes):
         (lambda path: path.write_text("hello"), "not an .npz"),
         (lambda path: np.savez(path, x=[1]), "not saved by lowrank-rl"),
         (lambda path: np.savez(path, header=np.array([{}], object)), "pickled"),
-        (lambda path: rewrite(path, version=2), "upgrade lowrank-rl"),
+        (lambda path: rewrite(path, version=99), "upgrade lowrank-rl"),
         (lambda path: rewrite(path, kind="controller"), "holds a saved controller"),
         (lambda path: rewrite(path, agent="QLearning"), "QLearning.load"),
         (lambda path: rewrite(path, drop="learner.transitions.rewards"), "damaged"),
@@ -85,3 +88,27 @@ def test_a_version_1_controller_opens():
     action, _ = lr.Controller.load(VERSION_1 / "controller.npz").predict([0.8, 0.6, 1.0])
     assert action in gym.make("Pendulum-v1").action_space
     assert action.tolist() == expected
+
+
+def test_no_flipped_bit_loads_as_other_numbers(tmp_path):
+    path, arrays = tmp_path / "a.npz", {"long": np.arange(1200.0), "last": np.ones(2)}
+    np.savez(path, **arrays)
+    whole = path.read_bytes()
+    for position in [*range(200), *range(len(whole) - 400, len(whole))]:
+        for bit in range(8):
+            damaged = bytearray(whole)
+            damaged[position] ^= 1 << bit
+            path.write_bytes(damaged)
+            with contextlib.suppress(ValueError):
+                np.testing.assert_equal(_files.read_arrays(path), arrays)
+
+
+def test_saving_keeps_a_files_mode_and_leaves_a_pipe_alone(saved):
+    agent, pipe = lr.Agent.load(saved), saved.with_name("pipe")
+    saved.chmod(0o600)
+    agent.save(saved)
+    assert saved.stat().st_mode & 0o777 == 0o600
+    os.mkfifo(pipe)
+    with pytest.raises(OSError, match="pipe"):
+        agent.save(pipe)
+    assert pipe.is_fifo()

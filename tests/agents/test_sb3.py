@@ -36,3 +36,10 @@ def test_their_agents_train_on_our_env(name):
     model = getattr(sb3, name)("MlpPolicy", gym.make("LowRankMDP-v0"), seed=0)
     before = model.policy.parameters_to_vector()
     assert not np.array_equal(model.learn(2048).policy.parameters_to_vector(), before)
+
+
+def test_tuple_actions():
+    space = gym.spaces.Tuple([gym.spaces.Discrete(2)] * 2)
+    lake = gym.make("FrozenLake-v1", is_slippery=False)
+    env = gym.wrappers.TransformAction(lake, lambda pair: 2 * pair[0] + pair[1], space)
+    assert evaluate_policy(lr.LoRaPI(env, seed=0).learn(2000), env, warn=False) == (1, 0)

@@ -51,3 +51,23 @@ def test_a_wrong_action_is_refused(action):
     env.reset(seed=0)
     with pytest.raises((ValueError, TypeError), match="actions holds"):
         env.step(action)
+
+
+def test_the_vector_env_resets_only_where_it_is_asked_to():
+    envs = gym.make_vec("LowRankMDP-v0", num_envs=3, max_episode_steps=2)
+    envs.reset(seed=0)
+    before = envs.step(np.zeros(3, int))[0]
+    after, _ = envs.reset(options={"reset_mask": np.array([True, False, False])})
+    assert (after == before).tolist() == [False, True, True]
+    assert envs.step(np.zeros(3, int))[3].tolist() == [False, True, True]
+    with pytest.raises(ValueError, match="reset_mask"):
+        envs.reset(options={"reset_mask": np.array([True])})
+
+
+def test_a_list_of_seeds_starts_each_env_as_gymnasiums_vector_env_does():
+    modes = "vector_entry_point", "sync"
+    ours, theirs = (gym.make_vec("LowRankMDP-v0", 3, mode) for mode in modes)
+    assert (ours.reset(seed=[4, None, 5])[0][::2] == theirs.reset(seed=[4, None, 5])[0][::2]).all()
+    assert ours.reset(seed=[None] * 3)[0] in ours.observation_space
+    with pytest.raises(ValueError, match="2 seeds"):
+        ours.reset(seed=[1, 2])

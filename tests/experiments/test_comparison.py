@@ -1,7 +1,12 @@
 import csv
+import itertools
+import subprocess
+import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text import FrozenLakeEnv
 from helpers import random_arrays
 from scipy import stats
 
@@ -62,3 +67,49 @@ def test_the_interval_is_students():
     values = [1.0, 2.0, 4.0, 9.0]
     _, high = stats.t.interval(0.95, 3, 4, stats.sem(values))
     assert tables.interval(values) == f"4 ± {high - 4:.2g}"
+
+
+def test_each_run_is_scored_on_its_own_instance(tmp_path):
+    text = 'id = "Lake-v0"\ngamma = 0.9\n'
+    (tmp_path / "lake.toml").write_text(text)
+    maps = itertools.cycle([["SFG"], ["GFS"]])
+    gym.register("Lake-v0", lambda: FrozenLakeEnv(desc=next(maps), is_slippery=False))
+    rows = lr.compare([tmp_path / "lake.toml"], ["TabularPlanner"], tmp_path, budgets=[100])
+    assert [row["gap"] for row in rows] == [0] * 5
+
+
+SCRIPT = """
+import lowrank_rl as lr, gymnasium as gym
+
+class Stall(Exception):
+    def __init__(self, code, where):
+        super().__init__(f"{code} at {where}")
+
+def simulate(state, action, rng):
+    return float(action), state
+
+def stalling_pump(state, action, rng):
+    raise Stall(7, "pump")
+
+def make(simulate=simulate):
+    return lr.SimulatorEnv(simulate, 3, 2, max_episode_steps=2)
+
+gym.register("Mine-v0", "__main__:make")
+gym.register("Stalls-v0", lambda: make(stalling_pump))
+job = {"agents": ["LoRaPI"], "out": "results", "budgets": [20], "seeds": [0, 1], "n_jobs": 2}
+print([row["mean_return"] for row in lr.compare(["Mine-v0"], **job)])
+lr.compare(["Stalls-v0"], **job)
+"""
+
+
+def test_workers_know_the_calling_scripts_ids_and_show_its_frames(in_tmp):
+    (in_tmp / "script.py").write_text(SCRIPT)
+    result = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
+    assert result.stdout == "[2.0, 2.0]\n"
+    assert "in stalling_pump" in result.stderr
+    assert "\nStall: 7 at pump" in result.stderr
+
+
+def test_a_name_stays_in_its_cell():
+    lines = tables.markdown([["env", "gap"], ["a\r\nb|c\\|d", "1"]]).splitlines()
+    assert lines[2] == "| a b\\|c\\\\\\|d | 1   |"

@@ -67,3 +67,10 @@ def test_every_env_file_builds(path):
 )
 def test_every_agent_file_builds(path):
     assert AgentSpec.parse(path).make(small_env(gamma=0.1), None, 0).learn(3e4).history
+
+
+@pytest.mark.parametrize("value", ["false", "False", "no"])
+def test_a_flag_in_quotes_is_named(tmp_path, value):
+    (tmp_path / "p.toml").write_text(f'id = "FrozenLake-v1"\n[arguments]\nis_slippery = "{value}"')
+    with pytest.warns(UserWarning, match=f'is_slippery = "{value}" is text'):
+        EnvSpec.parse(tmp_path / "p.toml").make(0)

@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces, wrappers
+from gymnasium.envs.classic_control import PendulumEnv
 from gymnasium.utils.env_checker import check_env
 from hypothesis import given
 from hypothesis import strategies as st
@@ -61,6 +62,12 @@ def test_no_sample_depends_on_the_one_before(name):
     ours, theirs = (sample(grid, states, states % 2) for grid in (direct, reset_each_time))
     np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-5)
     assert (ours[2] == theirs[2]).all()
+    assert (ours[1] == theirs[1]).all()
+    forwards, backwards = (
+        direct._route.draw(order, order % 2, np.random.default_rng(0)).points
+        for order in (states, states[::-1])
+    )
+    assert (forwards == backwards[::-1]).all()
 
 
 def test_sampling_leaves_a_running_episode_alone():
@@ -74,14 +81,14 @@ def test_sampling_leaves_a_running_episode_alone():
 def test_slow_dynamics_still_move_on_a_coarse_grid():
     grid = lr.Discretize(gym.make("MountainCar-v0"), states=(20, 20))
     state = 7 * 20 + 10
-    start = grid._grid.points(np.array([state]))[0]
-    reached = grid._grid.points(sample(grid, np.full(20_000, state), np.full(20_000, 2))[1])
+    start = grid._route.grid.points(np.array([state]))[0]
+    reached = grid._route.grid.points(sample(grid, np.full(20_000, state), np.full(20_000, 2))[1])
     speed = start[1] + 0.001 - 0.0025 * np.cos(3 * start[0])
     assert reached.mean(axis=0) - start == pytest.approx([speed, speed - start[1]], rel=0.15)
 
 
 def test_action_grids_reach_both_bounds_and_no_further():
-    actions = lr.Discretize(Puck(), actions=(7, 3), **ACCESS)._actions
+    actions = lr.Discretize(Puck(), actions=(7, 3), **ACCESS)._route.actions
     assert actions.shape == (21, 2)
     assert (actions.min(axis=0) == Puck().action_space.low).all()
     assert (actions.max(axis=0) == Puck().action_space.high).all()
@@ -107,7 +114,8 @@ def test_a_users_env_is_learned_and_driven_at_any_scale(size, tmp_path):
 
 
 def test_an_observation_that_is_not_the_state_needs_to_state(tmp_path):
-    grid = lr.Discretize(Puck(observed=0.5), states=3, actions=3, **ACCESS)
+    with pytest.warns(UserWarning, match="not its state.*to_state"):
+        grid = lr.Discretize(Puck(observed=0.5), states=3, actions=3, **ACCESS)
     agent = lr.TabularPlanner(grid, seed=0).learn(810)
     with pytest.raises(ValueError, match="to_state"):
         grid.controller(agent)
@@ -165,3 +173,42 @@ def test_an_agent_from_another_grid_of_the_same_size_is_refused():
     wide, tall = (lr.Discretize(gym.make("Pendulum-v1"), states=s) for s in [(4, 6), (6, 4)])
     with pytest.raises(ValueError, match="another grid"):
         tall.controller(lr.LoRaPI(wide))
+
+
+def test_a_time_limit_is_found_without_a_spec():
+    grid = lr.Discretize(wrappers.TimeLimit(PendulumEnv(), 20), states=5, actions=3)
+    grid.reset(seed=0)
+    assert [grid.step(0)[3] for _ in range(20)] == [False] * 19 + [True]
+
+
+def test_action_bounds_may_be_the_float32_spaces_own():
+    actions = lr.Discretize(Puck(), actions=2, action_bounds=(0, 0.3), **ACCESS)._route.actions
+    assert all(action in Puck().action_space for action in actions)
+    env = Puck()
+    env.action_space = spaces.Box(-0.7, 0.7, (2,))
+    assert lr.Discretize(env, action_bounds=(0, 0.7), **ACCESS)._route.actions.max() == np.float32(
+        0.7
+    )
+
+
+def seen_through(change):
+    env = gym.make("MountainCar-v0")
+    return wrappers.TransformObservation(env, change, spaces.Box(-20, 20, (2,)))
+
+
+@pytest.mark.parametrize("change", [lambda o: o * [1, 14], lambda o: 3 - o[::-1]])
+def test_a_controller_undoes_a_wrapper_that_rescales_observations(change, tmp_path):
+    plain, wrapped = (lr.Discretize(seen_through(f), states=20) for f in (np.copy, change))
+    agent = lr.TabularPlanner(plain, seed=0).learn(20_000)
+    wrapped.controller(agent).save(tmp_path / "c")
+    states = np.random.default_rng(0).uniform([-1.2, -0.07], [0.5, 0.07], (200, 2))
+    actions, _ = lr.Controller.load(tmp_path / "c").predict([change(state) for state in states])
+    assert len(set(actions)) > 1
+    assert (actions == plain.controller(agent).predict(states)[0]).all()
+
+
+def test_a_wrapper_that_bends_observations_is_named_before_training():
+    with pytest.warns(UserWarning, match="TransformObservation is not its state"):
+        grid = lr.Discretize(seen_through(lambda o: np.tanh(o * [1, 14])), states=5)
+    with pytest.raises(ValueError, match="to_state"):
+        grid.controller(lr.LoRaPI(grid))

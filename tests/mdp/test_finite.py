@@ -127,3 +127,8 @@ def test_a_reward_wrapper_is_read_through():
     plain = lr.solve(lr.FiniteMDP.from_env(env, gamma=0.9)).values
     doubled = lr.FiniteMDP.from_env(gym.wrappers.TransformReward(env, lambda r: 2 * r), gamma=0.9)
     np.testing.assert_allclose(lr.solve(doubled).values, 2 * plain)
+
+
+def test_a_list_past_the_limit_is_refused_before_it_is_stacked():
+    with pytest.raises(ValueError, match="past the limit"):
+        lr.FiniteMDP.from_arrays([np.eye(1000)] * 501, np.zeros(1000), gamma=0.9)

@@ -2,6 +2,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces, wrappers
+from gymnasium.utils.env_checker import check_env
 from helpers import newest, small_env
 
 import lowrank_rl as lr
@@ -174,3 +175,62 @@ def test_a_model_under_another_wrapper_keeps_its_settings(wrap):
         [True, False],
     ]
     assert not lr.LoRaPI(wrap(inner), seed=0).learn(50).policy.any()
+
+
+def test_a_model_is_remade_from_its_spec_and_passes_the_env_checker():
+    model = lr.GenerativeModel(gym.make("FrozenLake-v1"), terminal_states=[5], seed=3)
+    again = gym.make(model.spec)
+    assert type(again) is lr.GenerativeModel
+    assert np.array_equal(*(m.sample([5, 14] * 20, [2] * 40) for m in (model, again)))
+    with pytest.warns(UserWarning, match="different from the unwrapped"):
+        check_env(model, skip_render_check=True)
+
+
+def test_tuple_actions_come_env_by_env_for_stable_baselines3():
+    space = spaces.Tuple([spaces.Discrete(2), spaces.Discrete(3)])
+    agent = lr.LoRaPI(Matching(space), gamma=0.5, seed=0).learn(400)
+    observations = np.array([0, 1, 1]), np.array([2, 0, 1])
+    actions, _ = agent.predict(observations, episode_start=np.ones(3, bool))
+    assert list(actions) == [(0, 2), (1, 0), (1, 1)]
+
+
+class OldReset(Obliging):
+    def reset(self):
+        return super().reset()[0]
+
+
+class OldStep(Obliging):
+    def step(self, action):
+        return *super().step(action)[:3], {}
+
+
+class OldPackage:
+    reset, step = OldReset.reset, OldStep.step
+
+
+@pytest.mark.parametrize("budget", [10, 1000])
+@pytest.mark.parametrize("wrap", [lambda env: env, lambda env: wrappers.TimeLimit(env, 9)])
+@pytest.mark.parametrize("kind", [OldReset, OldStep])
+def test_the_old_gym_api_is_told_how_to_convert(kind, wrap, budget):
+    with pytest.raises(ValueError, match=r"old Gym API.*return `observation, \{\}`"):
+        lr.LoRaPI(wrap(kind())).learn(budget)
+
+
+@pytest.mark.parametrize("make", [lr.LoRaPI, lr.Discretize])
+def test_an_env_of_the_old_package_is_too(make):
+    with pytest.raises(TypeError, match="old Gym API"):
+        make(OldPackage())
+
+
+def test_a_discount_from_someone_elses_attribute_is_a_warning():
+    env = Obliging()
+    env.gamma = 0.1
+    with pytest.warns(UserWarning, match="0.1 comes from the attribute gamma of Obliging"):
+        agent = lr.LoRaPI(env)
+    assert "attribute gamma" in agent.learn(20).history[-1].note
+    assert "gamma" not in lr.LoRaPI(env, gamma=0.9).learn(20).history[-1].note
+    pendulum = gym.make("Pendulum-v1")
+    pendulum.unwrapped.gamma = 1.4
+    grid = lr.Discretize(pendulum, states=3, actions=3)
+    with pytest.raises(ValueError, match="came from the attribute gamma"):
+        lr.LoRaPI(grid)

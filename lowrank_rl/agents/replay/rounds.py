@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_rl import _checks, _files, _threads
 from lowrank_rl._types import Arrays, Floats
 from lowrank_rl.agents.coverage import Cursor
-from lowrank_rl.agents.protocol import BATCH, Belief, Findings, Sample, Task
+from lowrank_rl.agents.protocol import Belief, Findings, Learner, Sample, Task
 from lowrank_rl.agents.replay.allocation import Allocation
 from lowrank_rl.agents.replay.evaluation import Evaluator
 from lowrank_rl.agents.replay.parts import Parts
@@ -16,6 +16,7 @@ from lowrank_rl.agents.replay.planning import Plan, plan
 from lowrank_rl.agents.replay.store import Tables, TransitionStore
 from lowrank_rl.agents.replay.structure import Structure, refit
 from lowrank_rl.estimation.bayes.completion import Columns
+from lowrank_rl.numerics.batches import BATCH
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix
 
 _FIRST_ROUND = 8  # samples per state and per action
@@ -39,7 +40,7 @@ class _Knowledge:
     low_rank: bool
 
 
-class ReplayLearner:
+class ReplayLearner(Learner):
     """LoRa-PI with every transition kept and reused."""
 
     def __init__(self, task: Task, parts: Parts = Parts()) -> None:  # noqa: B008
@@ -57,14 +58,19 @@ class ReplayLearner:
             low_rank=False,
         )
 
-    def rounds(self, sample: Sample, budget: int) -> Iterator[Findings]:
-        """Spend the budget in rounds that each add about 60% to the data."""
+    def spare(self, budget: int) -> int:
+        """Any budget will do, as long as its samples can be kept."""
         end = len(self._store) + budget
         if end > _checks.MAX_STORED:
             raise ValueError(
                 f"budget={budget:,} would store {end:,} transitions, past the limit of "
                 f"{_checks.MAX_STORED:,}; pass at most {_checks.MAX_STORED - end + budget:,}."
             )
+        return budget
+
+    def rounds(self, sample: Sample, budget: int) -> Iterator[Findings]:
+        """Spend the budget in rounds that each add about 60% to the data."""
+        end = len(self._store) + budget
         first = _FIRST_ROUND * sum(self._task.shape)
         while (now := len(self._store)) < end:
             stop = _next_stop(now, end, first)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from lowrank_rl._types import Arrays, Bools, Floats, Ints, Sparse
+from lowrank_rl._types import Arrays, Floats, Ints, Samples, Sparse
 from lowrank_rl.agents.protocol import Task
 from lowrank_rl.numerics.pattern import Pattern
 
@@ -23,10 +23,9 @@ class TransitionStore:
     def __len__(self) -> int:
         return sum(len(part[0]) for part in self._parts)
 
-    def keep(
-        self, states: Ints, actions: Ints, rewards: Floats, next_states: Ints, terminated: Bools
-    ) -> None:
+    def keep(self, samples: Samples) -> None:
         """Add a batch, in time proportional to its size."""
+        states, actions, rewards, next_states, terminated, _ = samples
         n_states, n_actions = self._shape
         successors = np.where(terminated, n_states, next_states).astype(np.int32)
         self._parts.append((states.astype(np.int64) * n_actions + actions, rewards, successors))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -100,9 +100,6 @@ class OracleLeverage(Estimator):
     def __post_init__(self) -> None:
         _checks.whole_fields(self, "rank", "n_anchors")
 
-    def _for_target(self, target: Floats) -> Self:
-        return replace(self, truth=self.truth(target)) if callable(self.truth) else self
-
     def estimate(
         self, oracle: Oracle, shape: Shape, budget: int, rng: np.random.Generator
     ) -> Estimate:
@@ -123,6 +120,13 @@ class OracleLeverage(Estimator):
         if not callable(self.truth) and np.shape(self.truth) != shape:
             raise ValueError(f"truth has shape {np.shape(self.truth)}; pass a matrix of {shape}.")
         return cur.least_skeleton_budget(shape, self.n_anchors, self.n_anchors)
+
+
+def for_target(estimator: Estimator, target: Floats) -> Estimator:
+    """The estimator to use for the Q of a policy, or for the back-up of state values."""
+    if isinstance(estimator, OracleLeverage) and callable(estimator.truth):
+        return replace(estimator, truth=estimator.truth(target))
+    return estimator
 
 
 def _from_anchors(

@@ -38,10 +38,14 @@ class Diagnostics:
     column_scores: Floats = field(repr=False)
 
 
+def check_size(shape: tuple[int, ...]) -> None:
+    """Refuse a matrix that is too large for a dense SVD."""
+    _checks.fits("The dense matrix", *shape, limit=_MAX_ENTRIES)
+
+
 def diagnostics(matrix: Any, rank: int | None = None) -> Diagnostics:
     """Describe a matrix, dense or factored, at `rank` or else at its numerical rank."""
-    shape = matrix.shape if hasattr(matrix, "shape") else np.shape(matrix)
-    _checks.fits("The dense matrix", *shape, limit=_MAX_ENTRIES)
+    check_size(_checks.shape(matrix))
     dense = _checks.matrix("matrix", matrix)
     if not dense.any():
         raise ValueError("The matrix is all zeros, so it has no singular vectors; pass another.")

@@ -9,8 +9,8 @@ from scipy import sparse
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints, Sparse
 from lowrank_rl.estimation.interface import Oracle, Shape
+from lowrank_rl.numerics.batches import in_batches
 
-_BATCH = 2**20
 _NOISE_PROBES = 200
 
 
@@ -41,11 +41,7 @@ class Observations:
         counts = np.broadcast_to(counts, cells.shape)
         ends, total = np.cumsum(counts), int(counts.sum())
         first, (sums, squares) = np.zeros(len(cells)), np.zeros((2, len(cells)))
-        for start in range(0, total, _BATCH):
-            stop = min(start + _BATCH, total)
-            low, high = np.searchsorted(ends, [start, stop - 1], side="right")
-            part = slice(low, high + 1)
-            repeats = np.diff(np.minimum(ends[part], stop), prepend=start)
+        for part, start, repeats in in_batches(ends, 0, total):
             samples = oracle(rows[part].repeat(repeats), columns[part].repeat(repeats))
             # Measuring from each entry's first sample keeps the scatter free of cancellation.
             edges = np.cumsum(repeats) - repeats

@@ -7,18 +7,15 @@ import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Env, Floats
+from lowrank_rl._types import Bools, Env
 from lowrank_rl.interop import wrappers
-from lowrank_rl.mdp.outcomes import Outcomes, tabulate
+from lowrank_rl.numerics.outcomes import Outcomes, tabulate
 
 
-def read(env: Env) -> tuple[Outcomes, Floats | None]:
-    """Return the outcomes as seen through the env's wrappers, and the first-state distribution."""
+def require_table(env: Env) -> None:
+    """Raise unless the env has a table that can be read through its wrappers."""
     wrappers.refuse_hidden_state(env)
     inner: Any = env.unwrapped
-    layers = wrappers.active_wrappers(env)
-    if not layers and hasattr(getattr(inner, "mdp", None), "_outcomes"):
-        return inner.mdp._outcomes, inner.mdp._start
     if not hasattr(inner, "P"):
         hint = "use env.unwrapped.mdp" if hasattr(inner, "mdp") else "use FiniteMDP.from_arrays"
         raise ValueError(f"{wrappers.name_of(env)} has no table P to read; {hint}.")
@@ -27,33 +24,43 @@ def read(env: Env) -> tuple[Outcomes, Floats | None]:
             f"{type(inner).__name__} overrides step, so its table P may not describe it; "
             "use FiniteMDP.from_arrays."
         )
-    for layer in layers:
+    for layer in wrappers.active_wrappers(env):
         if type(layer).step not in (gym.RewardWrapper.step, gym.ActionWrapper.step):
             raise ValueError(
                 f"The table P does not describe the env under {type(layer).__name__}; "
                 "remove that wrapper, or use FiniteMDP.from_arrays."
             )
-    outcomes = _read_table(env, layers)
+    states, actions = env.observation_space, env.action_space
+    if not (isinstance(states, gym.spaces.Discrete) and isinstance(actions, gym.spaces.Discrete)):
+        raise ValueError(f"A table P needs Discrete spaces, not {states} and {actions}.")
+    _checks.fits("The table of state-action pairs", int(states.n), int(actions.n))
+
+
+def read(env: Env, mask: Bools | None = None) -> Outcomes:
+    """The outcomes of the allowed pairs, as seen through the env's wrappers. No step is taken."""
+    require_table(env)
+    layers = wrappers.active_wrappers(env)
+    outcomes = _read_table(env, layers, mask)
     for layer in reversed(layers):
         if isinstance(layer, gym.RewardWrapper):
             rewards = np.array([float(layer.reward(r)) for r in outcomes.rewards])
             outcomes = dataclasses.replace(outcomes, rewards=rewards)
-    return outcomes, getattr(inner, "initial_state_distrib", None)
+    return outcomes
 
 
-def _read_table(env: Env, layers: list[Any]) -> Outcomes:
-    states, actions = env.observation_space, env.action_space
-    if not (isinstance(states, gym.spaces.Discrete) and isinstance(actions, gym.spaces.Discrete)):
-        raise ValueError(f"A table P needs Discrete spaces, not {states} and {actions}.")
+def _read_table(env: Env, layers: list[Any], mask: Bools | None) -> Outcomes:
+    states: Any = env.observation_space
+    actions: Any = env.action_space
     shape = int(states.n), int(actions.n)
-    _checks.fits("The table of state-action pairs", *shape)
     table = env.unwrapped.P  # type: ignore[attr-defined]
     listed = []
     for action_index in range(shape[1]):
         action = int(actions.start) + action_index
         for layer in layers:
             action = layer.action(action) if isinstance(layer, gym.ActionWrapper) else action
-        for state_index in range(shape[0]):
+        for state_index in (
+            range(shape[0]) if mask is None else np.flatnonzero(mask[:, action_index]).tolist()
+        ):
             state, pair = int(states.start) + state_index, state_index * shape[1] + action_index
             try:
                 listed += [
@@ -65,4 +72,6 @@ def _read_table(env: Env, layers: list[Any]) -> Outcomes:
                     "(probability, next_state, reward, terminated)."
                 ) from None
     pairs, probabilities, next_states, rewards, ends = np.array(listed, float).reshape(-1, 5).T
-    return tabulate(shape, pairs.astype(int), probabilities, next_states.astype(int), rewards, ends)
+    return tabulate(
+        shape, pairs.astype(int), probabilities, next_states.astype(int), rewards, ends, mask
+    )

@@ -1,0 +1,101 @@
+"""An env's exact model: read from its table, and checked against real episodes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lowrank_rl import _checks
+from lowrank_rl._types import Bools, Env, Floats, Ints
+from lowrank_rl.interop import action_masks, env_tables, old_api, wrappers
+from lowrank_rl.interop.numbering import Spaces
+from lowrank_rl.mdp.model import MDP, dynamics_of
+from lowrank_rl.mdp.sparse import SparseDynamics
+from lowrank_rl.numerics.outcomes import Outcomes
+from lowrank_rl.sampling import masks
+from lowrank_rl.sampling.limits import Limits
+from lowrank_rl.sampling.routes.route import own_route
+from lowrank_rl.sampling.routes.stepping import Episodes, stepping_route
+
+_STEPS = 3000
+_LONGEST_EPISODE = 500
+_STANDARD_ERRORS = 6.0
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The outcomes, the distribution of first states, and a warning if they may be wrong."""
+
+    outcomes: Outcomes
+    start: Floats | None
+    doubt: str | None = None
+
+
+def read(env: Env) -> Reading:
+    """Read the model as seen through the env's wrappers."""
+    old_api.require_env(env)
+    inner: Any = env.unwrapped
+    bare, model, doubt = not wrappers.active_wrappers(env), getattr(inner, "mdp", None), None
+    if bare and isinstance(model, MDP) and isinstance(own := dynamics_of(model), SparseDynamics):
+        outcomes, start, mask = own.outcomes, own.start, own.mask
+    else:
+        env_tables.require_table(env)
+        mask, doubt = _mask(env)
+        outcomes, start = env_tables.read(env, mask), getattr(inner, "initial_state_distrib", None)
+    if not (bare and (wrappers.follows_table(env) or own_route(env))):
+        doubt = _contradiction(env, outcomes, Limits(outcomes.shape, mask)) or doubt
+    return Reading(outcomes, start, doubt)
+
+
+def _mask(env: Env) -> tuple[Bools | None, str | None]:
+    spaces = Spaces.of(env)
+    if (declared := action_masks.declared(env)) is not None:
+        return _checks.action_mask(declared, spaces.shape), None
+    found = masks.discover(env, spaces, lambda: stepping_route(env, spaces, None), frozenset())
+    return found.mask, found.doubt
+
+
+def _contradiction(env: Env, outcomes: Outcomes, limits: Limits) -> str | None:
+    """Play at random, and describe the first way in which the table is not what happens."""
+    if not wrappers.has_episodes(env):
+        return None
+    player, rng = Episodes(env, Spaces.of(env)), np.random.default_rng(0)
+    keys: list[tuple[int, ...]] = []
+    errors, state, t = [], None, 0
+    layers = ", ".join(type(layer).__name__ for layer in wrappers.active_wrappers(env))
+    start = f"the table of {wrappers.name_of(env)} is not what its step does"
+    fix = f"remove or mend {layers}" if layers else "make the two agree"
+    with player.noise.borrowed(rng):
+        for _ in range(_STEPS):
+            if state is None:
+                state, t = player.start(), 0
+            if state is None or state < 0:
+                break
+            action = limits.any_action(state, rng)
+            player.noise.reseed(int(rng.integers(2**63)))
+            step, pair = player.step(action), state * limits.shape[1] + action
+            listed = slice(*outcomes.offsets[pair : pair + 2])
+            chances, ends = outcomes.probabilities[listed], outcomes.terminated[listed]
+            reached = np.where(ends, -1, outcomes.next_states[listed])
+            if not (matching := reached == (got := -1 if step.terminated else step.state)).any():
+                outcome = "the end" if step.terminated else f"state {got}"
+                found = f"state {state}, action {action} led to {outcome}, which is not listed"
+                return f"{start}: {found}; {fix}"
+            paid = outcomes.rewards[listed][matching]
+            exact = np.isclose(paid, step.reward, 1e-6, 0).any()
+            surplus = 0 if exact else step.reward - np.average(paid, weights=chances[matching])
+            errors.append((surplus, round(got - chances @ reached, 6)))
+            keys.append((0, pair, state, action, t))
+            over = step.terminated or step.truncated or t == _LONGEST_EPISODE
+            state, t = None if over else step.state, t + 1
+    for name, series in zip(("rewards", "next states"), np.transpose(errors), strict=False):
+        if any(_leans(series, groups) for groups in np.transpose(keys)):
+            return f"{start}: real {name} differ from it on average; {fix}"
+    return None
+
+
+def _leans(errors: Floats, groups: Ints) -> bool:
+    """Whether some group's errors have a mean far from 0, by its own spread and by everyone's."""
+    members = np.unique(groups, return_inverse=True)[1]
+    spreads = np.maximum(np.bincount(members, errors**2), np.bincount(members) * np.mean(errors**2))
+    return bool((np.bincount(members, errors) ** 2 > _STANDARD_ERRORS**2 * spreads).any())

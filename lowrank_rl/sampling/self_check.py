@@ -1,0 +1,265 @@
+"""Check a simulator against itself: play real episodes, then sample the pairs that they met.
+
+A real step and its sample get the same noise, so one difference between them is evidence, and
+playing both again confirms it. Where the noise cannot be shared, a real step and a sample of its
+pair must still be exchangeable, and a sign test looks for a bias between them.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lowrank_rl._types import Floats
+from lowrank_rl.interop import attributes, old_api, wrappers
+from lowrank_rl.sampling.limits import Limits
+from lowrank_rl.sampling.subject import Step, Subject
+
+SHARE = 0.02
+"""Of the budget, at most."""
+FEWEST_STEPS = 10
+MOST_STEPS = 2000
+
+_RERUNS = 6
+_FALSE_ALARMS = 1e-4
+_ROUNDING = 1e-4  # of the typical reward; a state may pass through single precision
+_NAMED = 4
+
+
+def allowance(total: int, spent: int) -> int:
+    """The steps due to the check once `total` are budgeted. Each time it at least doubles."""
+    due = min(int(SHARE * total), MOST_STEPS) - spent
+    return due if due >= max(FEWEST_STEPS, spent) else 0
+
+
+@dataclass
+class _Episode:
+    seed: int
+    placed: bool
+    states: list[Any]
+    actions: list[int] = field(default_factory=list)
+    seeds: list[int] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
+
+
+class SelfCheck:
+    """One run of the check.
+
+    Args:
+        subject: The simulator.
+        limits: The pairs that may be tried.
+        steps: The most to take.
+        rng: The source of all its randomness.
+        count: Called after every step.
+    """
+
+    def __init__(
+        self,
+        subject: Subject,
+        limits: Limits,
+        steps: int,
+        rng: np.random.Generator,
+        count: Callable[[], object],
+    ) -> None:
+        self._subject, self._limits, self._rng = subject, limits, rng
+        self._left, self._count, self._reward_scale = steps, count, 0.0
+
+    def run(self) -> list[str]:
+        """Return what is amiss, each with its cause and fix."""
+        if (index := self._limits.any_state(self._rng)) is None:
+            return []
+        state = self._subject.state_at(index)
+        try:
+            with self._subject.noise.borrowed(self._rng):
+                return self._compare(state)
+        except (TypeError, ValueError) as error:
+            if (explained := old_api.explained(error)) is error:
+                raise
+            raise explained from error
+
+    def _compare(self, probe: Any) -> list[str]:
+        subject, stirred = self._subject, self._stirred_by_reset(probe)
+        episodes: list[_Episode] = []
+        samples: list[list[Step]] = []
+        found, exact = list[str](), True
+        for turn in itertools.count():
+            if found or self._left < 3 or turn > MOST_STEPS:
+                break
+            # Every other episode starts anywhere, to reach what random play would not.
+            if (episode := self._play(subject.coupled and turn % 2 == 1)) is None:
+                continue
+            episodes.append(episode)
+            samples.append([])
+            for t, real in enumerate(episode.steps):
+                if self._left == 0 or found:
+                    break
+                samples[-1].append(made := self._sample_at(episode, t))
+                if exact and self._signs(real, made).any():
+                    exact = False
+                    found = self._confirmed(episode, t, made, stirred)
+        if not found and not exact and self._biased(episodes, samples):
+            found = [
+                self._incomplete("real steps and samples of their pairs differ on average", stirred)
+            ]
+        played = [episode.steps for episode in episodes if not episode.placed]
+        return found + subject.review(played, self._limits)
+
+    def _play(self, anywhere: bool) -> _Episode | None:
+        """Up to a third of the steps that are left: as many go to samples, and to reruns."""
+        subject, seed, limits = self._subject, self._seed(), self._limits
+        subject.noise.reseed(seed)
+        state = None if anywhere else subject.start()
+        if placed := state is None:
+            if not subject.coupled or (index := limits.any_state(self._rng)) is None:
+                return None
+            subject.noise.reseed(seed)
+            subject.place(state := subject.state_at(index))
+        episode = _Episode(seed, placed, [state])
+        for _ in range(self._left // 3):
+            if not subject.goes_on_from(episode.states[-1], limits):
+                break
+            episode.actions.append(limits.any_action(episode.states[-1], self._rng))
+            episode.seeds.append(self._seed())
+            step = self._pay(subject.step, episode.actions[-1], episode.seeds[-1])
+            episode.steps.append(step)
+            episode.states.append(step.state)
+            if step.terminated or step.truncated:
+                break
+        sizes = [abs(step.reward) for step in episode.steps if np.isfinite(step.reward)]
+        self._reward_scale = float(np.median(sizes)) if sizes else 0.0
+        return episode
+
+    def _confirmed(self, episode: _Episode, t: int, made: Step, stirred: list[str]) -> list[str]:
+        """Whether the episode and the sample each come out as before, again and again."""
+        subject, real, reruns, suspects = self._subject, episode.steps[t], 0, []
+        while reruns < _RERUNS and self._left >= t + 3:
+            if any(self._signs(made, self._sample_at(episode, t)).any() for _ in range(2)):
+                return []
+            if (held := self._rerun(episode, t, bool(stirred))) is None:
+                return []
+            subject.place(episode.states[t])
+            suspects, reruns = attributes.differences(held, self._picture()), reruns + 1
+        if reruns < (1 if subject.coupled and not stirred else _RERUNS // 2):
+            return []
+        where = f"from state {_shown(episode.states[t])}, action {episode.actions[t]}"
+        what = f"step {t + 1} of a real episode {_told(real)}, but a sample {where} {_told(made)}"
+        ends_on_time = real.terminated and not made.terminated and t > 0
+        hint = "; if the episode ends on a count of steps, return that as truncated" * ends_on_time
+        return [self._incomplete(what, suspects) + hint]
+
+    def _rerun(self, episode: _Episode, t: int, stirred: bool) -> attributes.Picture | None:
+        """What the env held before step t, if the episode repeats itself up to and with it."""
+        subject = self._subject
+        subject.noise.reseed(episode.seed if subject.coupled and not stirred else self._seed())
+        if episode.placed or stirred:
+            subject.place(episode.states[0])
+        elif subject.offset(subject.start(), episode.states[0]).any():
+            return None
+        for u in range(t + 1):
+            held = self._picture() if u == t else None
+            again = self._pay(subject.step, episode.actions[u], self._step_seed(episode, u))
+            if self._signs(episode.steps[u], again).any():
+                return None
+        return held
+
+    def _stirred_by_reset(self, state: Any) -> list[str]:
+        """The attributes that a reset draws at random, and setting the state leaves as drawn.
+
+        They may be harmless, like noise drawn ahead of time, so their effect must be averaged.
+        """
+        pictures = []
+        for seed in (0, 0, 1, 2, 3, 4) if self._subject.coupled else ():
+            self._subject.noise.reseed(seed)
+            self._subject.place(state)
+            pictures.append(self._picture())
+        changes = [attributes.differences(pictures[0], other) for other in pictures[1:]]
+        return sorted(set().union(*changes[1:]) - set(*changes[:1]))
+
+    def _biased(self, episodes: list[_Episode], samples: list[list[Step]]) -> bool:
+        """Whether the sign of real − sample leans one way, overall or given the episode so far."""
+        signs, pasts, rewards = [], [], set()
+        for episode, made in zip(episodes, samples, strict=True):
+            for t, (real, sample) in enumerate(zip(episode.steps, made, strict=False)):
+                repeats = (real.reward in rewards) - (sample.reward in rewards)
+                rewards |= {real.reward, sample.reward}
+                signs.append([*self._signs(real, sample), repeats])
+                before = episode.steps[t - 1].reward, episode.actions[t - 1], episode.actions[t]
+                pasts.append([t, *(before[:2] if t else (0, 0)), t > 0 and before[1] == before[2]])
+        return sign_test(np.array(signs, float), np.nan_to_num(np.array(pasts, float)))
+
+    def _incomplete(self, what: str, suspects: list[str]) -> str:
+        env = self._subject.env
+        if not self._subject.coupled:
+            return (
+                f"sample_transitions of {wrappers.name_of(env)} is not what its step does, or the "
+                f"state is incomplete: {what}; make the two agree"
+            )
+        layers = [type(layer).__name__ for layer in wrappers.active_wrappers(env)]
+        names = ", ".join((suspects or layers)[:_NAMED]) or "something that the env keeps"
+        return (
+            f"the state of {wrappers.name_of(env)} is incomplete: {what}. Setting the state misses "
+            f"{names}; put that in the state, or remove what depends on it"
+        )
+
+    def _signs(self, first: Step, second: Step) -> Floats:
+        """The signs of the differences in reward, in ending and along each axis of the state."""
+        gap = first.reward - second.reward
+        gap *= abs(gap) > _ROUNDING * max(abs(first.reward), abs(second.reward), self._reward_scale)
+        offset = self._subject.offset(first.state, second.state)
+        offset *= not (first.terminated or second.terminated)
+        differences = np.array([gap, first.terminated - second.terminated, *offset])
+        return np.where(np.isnan(differences), 0, np.sign(differences))
+
+    def _sample_at(self, episode: _Episode, t: int) -> Step:
+        return self._sample(episode.states[t], episode.actions[t], self._step_seed(episode, t))
+
+    def _sample(self, state: Any, action: int, seed: int) -> Step:
+        self._subject.noise.reseed(self._seed())
+        self._subject.place(state)
+        return self._pay(self._subject.sample, action, seed)
+
+    def _pay(self, take: Callable[[int], Step], action: int, seed: int) -> Step:
+        self._subject.noise.reseed(seed)
+        step = take(action)
+        self._left -= 1
+        self._count()
+        return step
+
+    def _step_seed(self, episode: _Episode, t: int) -> int:
+        return episode.seeds[t] if self._subject.coupled else self._seed()
+
+    def _seed(self) -> int:
+        return int(self._rng.integers(2**63))
+
+    def _picture(self) -> attributes.Picture:
+        return attributes.picture(self._subject.env)
+
+
+def sign_test(signs: Floats, pasts: Floats) -> bool:
+    """Whether fair signs are implausible, by Hoeffding's and the union bound.
+
+    For weights w that the past fixes, P(|Σ w d| > z √(Σ w² d²)) ≤ 2 exp(−z² / 2).
+
+    Args:
+        signs: d, (n, outcomes), in order of play.
+        pasts: What was known before each, (n, features); first the step's place in its episode.
+    """
+    times = pasts[:, :1]
+    earlier = np.roll(signs, 1, axis=0) * (times > 0)
+    sides = np.sign(pasts - pasts.mean(axis=0))
+    weights = np.hstack([np.ones_like(times), sides, earlier, times == np.unique(times)])
+    squares = (weights.T @ signs) ** 2 / np.maximum(weights.T**2 @ signs**2, 1)
+    return bool(squares.max() > 2 * np.log(2 * squares.size / _FALSE_ALARMS))
+
+
+def _told(step: Step) -> str:
+    reached = "ended it" if step.terminated else f"led to {_shown(step.state)}"
+    return f"paid {step.reward:.4g} and {reached}"
+
+
+def _shown(state: Any) -> str:
+    if np.ndim(state):
+        return f"({', '.join(f'{value:.4g}' for value in state)})"
+    return str(int(state))
