@@ -17,6 +17,8 @@ MAX_DENSE = 5 * 10**8
 """Entries in one array that grows as a product: an S×A table, a mask, a model's outcomes."""
 MAX_STORED = 2 * 10**8
 """Transitions that the default agent keeps."""
+MAX_FEATURES = 100
+"""Columns of state or action features."""
 MAX_BUDGET = 10**12
 """Transitions in one call, for agents that do not keep each one."""
 
@@ -115,6 +117,24 @@ def action_mask(mask: Any, shape: tuple[int, int]) -> Bools | None:
     if stuck.size:
         raise ValueError(f"State {stuck[0]} has no allowed action; allow at least one.")
     return None if array.all() else array
+
+
+def features(side: str, value: Any, count: int) -> Floats:
+    """Return a row of finite numbers for each of `count` states or actions."""
+    name, given = f"{side}_features", shape(value)
+    if len(given) not in (1, 2) or given[0] != count:
+        raise ValueError(f"{name} has shape {given}; pass one row per {side}, ({count}, p).")
+    if math.prod(given[1:]) > MAX_FEATURES:
+        raise ValueError(
+            f"{name} has {given[1]} columns, past the limit of {MAX_FEATURES}; "
+            "pass their leading principal components."
+        )
+    fits(name, *given)
+    try:
+        array = np.array(np.real_if_close(value), float).reshape(count, math.prod(given[1:]))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} is not a table of numbers ({error}); encode it as one.") from None
+    return matrix(name, array) if array.size else array
 
 
 def one_of(what: str, name: Any, choices: Iterable[str]) -> str:

@@ -19,6 +19,7 @@ from lowrank_rl.envs.indexed import IndexedEnv
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.interop import wrappers
 from lowrank_rl.interop.numbering import HasSpaces, Numbering, Spaces
+from lowrank_rl.numerics.coordinates import Coordinates
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays, to_arrays
 from lowrank_rl.sampling.generative import sampler_of
 from lowrank_rl.sampling.sampler import Sampler
@@ -82,7 +83,7 @@ class Agent(ABC, HasSpaces):
         options: dict[str, Any],
     ) -> None:
         self._spaces, self._options = spaces, options
-        self._task = Task(*spaces.shape, gamma, mask, rng)
+        self._task = Task(*spaces.coordinates, gamma, mask, rng)
         self._learner = self._make_learner(self._task, **options)
         self._account = Account()
         self.history: list[Round] = []
@@ -194,11 +195,16 @@ class Agent(ABC, HasSpaces):
             "history": [dataclasses.asdict(record) for record in self.history],
             "run": self._run,
             "grid": self._spaces.layout,
+            "axes": [[each.sides, each.periodic] for each in self._spaces.coordinates],
             "checked": self._account.checked,
             "doubts": self._account.doubts,
             "rng": self._task.rng.bit_generator.state,
         }
         vectors = {name: getattr(belief, name) for name in _BELIEF_VECTORS}
+        vectors |= {
+            f"{name}_features": each.features
+            for name, each in zip(_SIDES, self._spaces.coordinates, strict=True)
+        }
         arrays = {name: vector for name, vector in vectors.items() if vector is not None}
         arrays |= _files.prefixed("q", to_arrays(belief.q))
         arrays |= _files.prefixed("learner", self._learner.state())
@@ -236,12 +242,20 @@ class Agent(ABC, HasSpaces):
             policy = _checks.indices(f"The policy in {path}", arrays["policy"], actions.size)
             if q.shape != (states.size, actions.size) or policy.shape != (states.size,):
                 raise ValueError(f"{path} is damaged: its arrays do not fit; restore a copy.")
-            rng = np.random.default_rng(0)
+            sampler, rng = None if env is None else sampler_of(env), np.random.default_rng(0)
+            axes = header.get("axes") or [[states.axes, ()], [actions.axes, ()]]
+            first, second = (
+                Coordinates(tuple(sides), tuple(periodic), arrays.get(f"{name}_features"))
+                for name, (sides, periodic) in zip(_SIDES, axes, strict=True)
+            )
+            spaces = Spaces(states, actions, (first, second), header["grid"])
+            if sampler and "axes" not in header and sampler.spaces.shape == spaces.shape:
+                spaces = dataclasses.replace(
+                    spaces, coordinates=sampler.spaces.coordinates
+                )  # version 1
             options = saved_options.decode(header["options"])
             options |= {} if estimator is None else {"estimator": estimator}
-            agent._start(
-                Spaces(states, actions, header["grid"]), header["gamma"], q.mask, rng, options
-            )
+            agent._start(spaces, header["gamma"], q.mask, rng, options)
             rng.bit_generator.state = header["rng"]  # last, as building a learner draws from it
             anchors = [arrays.get(name) for name in _BELIEF_VECTORS[1:]]
             belief = Belief(policy, q, header["rank"], *anchors)
@@ -252,11 +266,13 @@ class Agent(ABC, HasSpaces):
                 header["run"] or {},
             )
             agent.history = [Round(**record) for record in header["history"]]
-        agent._connect(None if env is None else agent._matching_sampler(env), n_jobs)
+        if env is not None and sampler is not None:
+            agent._check_env(env, sampler)
+        agent._connect(sampler, n_jobs)
         return agent
 
-    def _matching_sampler(self, env: Env) -> Sampler:
-        sampler, mask = sampler_of(env), self._task.mask
+    def _check_env(self, env: Env, sampler: Sampler) -> None:
+        mask = self._task.mask
         self._spaces.check(env)
         if mask is None and sampler.limits.mask is not None and not sampler.mask_is_declared:
             _warnings.warn(
@@ -267,12 +283,12 @@ class Agent(ABC, HasSpaces):
             raise ValueError(
                 "The env's action_mask is not the agent's; pass the env it trained on."
             )
-        return sampler
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(gamma={self.gamma}, num_timesteps={self.num_timesteps})"
 
 
+_SIDES = ("state", "action")
 _BELIEF_VECTORS = ("policy", "row_anchors", "column_anchors")
 
 

@@ -14,7 +14,7 @@ class Cursor:
     def __init__(self, task: Task, seed: int, positions: Ints | None = None) -> None:
         self._seed, rng = seed, np.random.default_rng(seed)
         self.state_order = rng.permutation(task.n_states)
-        self._actions = rng.permutation(task.n_actions)
+        self.action_order = self._actions = rng.permutation(task.n_actions)
         self._lengths = np.full(task.n_states, task.n_actions)
         self._starts = np.zeros(task.n_states, np.int64)
         if task.mask is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from lowrank_rl._types import Arrays, Bools, Floats, Ints, Samples, Transitions
+from lowrank_rl.numerics.coordinates import Coordinates
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix
 
 Keep: TypeAlias = Callable[[Samples], None]
@@ -25,11 +26,21 @@ class Sample(Protocol):
 class Task:
     """What a learner may know in advance, and the source of its randomness."""
 
-    n_states: int
-    n_actions: int
+    states: Coordinates
+    actions: Coordinates
     gamma: float
     mask: Bools | None
     rng: np.random.Generator
+
+    @property
+    def n_states(self) -> int:
+        """S."""
+        return self.states.size
+
+    @property
+    def n_actions(self) -> int:
+        """A."""
+        return self.actions.size
 
     @property
     def shape(self) -> tuple[int, int]:

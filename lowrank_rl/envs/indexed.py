@@ -8,6 +8,8 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Env, Ints, Transitions
 from lowrank_rl.interop import wrappers
+from lowrank_rl.interop.numbering import HasSpaces, Numbering, Spaces
+from lowrank_rl.numerics.coordinates import Coordinates
 from lowrank_rl.sampling import sampler
 from lowrank_rl.sampling.limits import Limits
 from lowrank_rl.sampling.routes.route import Draw, Route, Routed
@@ -16,7 +18,7 @@ TIME_LIMIT = 200
 _IMAGE_SIDE = 256
 
 
-class IndexedEnv(gym.Env[Any, Any], Routed):
+class IndexedEnv(gym.Env[Any, Any], Routed, HasSpaces):
     """An env over state and action indices whose `step` is a batch of one.
 
     `reset(options={"state": s})` starts from `s`. Where actions are forbidden, `info` carries
@@ -48,6 +50,13 @@ class IndexedEnv(gym.Env[Any, Any], Routed):
             _checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._route = route
+        states, actions = (
+            Numbering({"n": n, "start": 0}, name)
+            for n, name in ((self.n_states, "observation"), (self.n_actions, "action"))
+        )
+        self._spaces = Spaces(
+            states, actions, (Coordinates(states.axes), Coordinates(actions.axes))
+        )
         self._state: int | None = None
         self._age = 0
         self._time_limit: int | None = None  # for envs that `gym.make` does not wrap

@@ -1,6 +1,7 @@
 """Envs with an exact model, and their Gymnasium ids."""
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -11,6 +12,7 @@ from lowrank_rl._types import Ints
 from lowrank_rl.envs.indexed import TIME_LIMIT, IndexedEnv
 from lowrank_rl.mdp import generators
 from lowrank_rl.mdp.model import MDP, dynamics_of, first_states
+from lowrank_rl.numerics.coordinates import Coordinates
 from lowrank_rl.sampling.routes.batched import Table
 
 
@@ -21,12 +23,20 @@ class ModelEnv(IndexedEnv):
         mdp: The model, for scoring. Agents never read it.
     """
 
-    def __init__(self, mdp: MDP, reward_noise: float = 0.0, render_mode: str | None = None) -> None:
+    def __init__(
+        self,
+        mdp: MDP,
+        reward_noise: float = 0.0,
+        render_mode: str | None = None,
+        axes: Coordinates | None = None,
+    ) -> None:
         route = Table(dynamics_of(mdp).sample)
         super().__init__(
             route, mdp.n_states, mdp.n_actions, mdp.gamma, mdp.action_mask, render_mode
         )
         self.mdp, self.reward_noise = mdp, reward_noise
+        states, actions = self._spaces.coordinates
+        self._spaces = replace(self._spaces, coordinates=(axes or states, actions))
 
     @property
     def reward_noise(self) -> float:
@@ -67,6 +77,7 @@ _PROBLEMS: dict[str, tuple[Any, dict[str, Any]]] = {
     ),
     "FiniteMDP-v0": (_given, {"mdp": None}),
     "lowrank/Pricing-v0": (generators.pricing, {"gamma": 0.97, "reward_noise": 0.3}),
+    "lowrank/Inventory-v0": (generators.inventory, {"gamma": 0.95}),
     "lowrank/GridPendulum-v0": (generators.grid_pendulum, {"gamma": 0.95}),
     "lowrank/Blend-v0": (generators.blend, {"gamma": 0.9, "reward_noise": 0.3, "mdp_seed": 0}),
     "lowrank/Recommender-v0": (generators.recommender, {"gamma": 0.95, "mdp_seed": 0}),
@@ -76,17 +87,19 @@ _PROBLEMS: dict[str, tuple[Any, dict[str, Any]]] = {
     ),
     "lowrank/Sepsis-v0": (generators.sepsis, {"gamma": 0.99}),
 }
+_AXES = {"lowrank/GridPendulum-v0": Coordinates((50, 50), periodic=(0,))}
+"""The states of these envs are numbered nodes of a grid, like those of `Discretize`."""
 
 
 def make(problem: str, **arguments: Any) -> ModelEnv:
     """The entry point of every id."""
-    generate, _ = _PROBLEMS[problem]
-    own = list(inspect.signature(generate).parameters)
+    generate, defaults = _PROBLEMS[problem]
+    own = [name for name in inspect.signature(generate).parameters if name in defaults]
     for name in arguments:
         _checks.one_of(f"argument of {problem}:", name, [*own, "reward_noise", "render_mode"])
     _checks.real("reward_noise", arguments.get("reward_noise", 0.0))
     mdp = generate(**{name: arguments.pop(name) for name in own})
-    return ModelEnv(mdp, **arguments)
+    return ModelEnv(mdp, axes=_AXES.get(problem), **arguments)
 
 
 make.metadata = ModelEnv.metadata  # type: ignore[attr-defined]  # `gym.make` looks for it here

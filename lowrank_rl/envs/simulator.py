@@ -25,6 +25,8 @@ class SimulatorEnv(IndexedEnv):
         start: The first state of every episode. Otherwise it is uniformly random.
         max_episode_steps: When `step` truncates an episode. Learning ignores it.
         render_mode: `"ansi"` or `"rgb_array"`.
+        state_features: As for `GenerativeModel`.
+        action_features: As for `GenerativeModel`.
     """
 
     def __init__(
@@ -39,11 +41,14 @@ class SimulatorEnv(IndexedEnv):
         start: int | None = None,
         max_episode_steps: int | None = TIME_LIMIT,
         render_mode: str | None = None,
+        state_features: Any = None,
+        action_features: Any = None,
     ) -> None:
         if not callable(simulate):
             raise TypeError(f"simulate={simulate!r} is not a function; pass f(state, action, rng).")
         route = Function(simulate, batched)
         super().__init__(route, n_states, n_actions, gamma, action_mask, render_mode)
+        self._spaces = self._spaces.having(state_features, action_features)
         if max_episode_steps is not None:
             self._time_limit = _checks.whole("max_episode_steps", max_episode_steps)
         self._first = None if start is None else int(_checks.indices("start", start, self.n_states))

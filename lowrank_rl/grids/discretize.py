@@ -1,6 +1,7 @@
 """A tabular view of a continuous env, sampled by the env's own `step`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -15,7 +16,8 @@ from lowrank_rl.grids.decoder import Decoder, ToState
 from lowrank_rl.grids.grid import Grid
 from lowrank_rl.grids.route import GridRoute
 from lowrank_rl.interop import old_api, wrappers
-from lowrank_rl.interop.numbering import HasSpaces, Numbering, Spaces, spaces_of
+from lowrank_rl.interop.numbering import Numbering, spaces_of
+from lowrank_rl.numerics.coordinates import Coordinates
 from lowrank_rl.sampling.routes.stepping import SetState
 
 _STATES_PER_AXIS = 50
@@ -23,12 +25,13 @@ _MOST_DEFAULT_STATES = 20_000
 _DEFAULT_ACTIONS = 1000
 
 
-class Discretize(IndexedEnv, HasSpaces):
+class Discretize(IndexedEnv):
     """Puts a Box env on a grid, as an env over indices that can be sampled anywhere.
 
-    The next state goes to a corner of its cell at random, without bias, and is clipped to the
-    bounds. Episodes start and time out as the raw env's do.
-    Gymnasium's five classic-control envs need no argument after `actions`.
+    The next state is clipped to the bounds. `LoRaPI` learns from it as it is; for `step` and for
+    other agents it goes to a corner of its cell at random, without bias. Episodes start and
+    time out as the raw env's do. Gymnasium's five classic-control envs need no argument after
+    `actions`.
 
     Args:
         env: An env with a continuous state, and Box or finite actions.
@@ -87,17 +90,19 @@ class Discretize(IndexedEnv, HasSpaces):
             circles = np.flatnonzero(np.isclose(np.ravel(high) - np.ravel(low), 2 * np.pi, 0.02))
             periodic = [a for a in circles.tolist() if known and a < known.angles]
         grid = Grid.of("states", states, low, high, periodic, "bounds")
-        table = _action_table(env.action_space, actions, action_bounds)
+        table, sides = _action_table(env.action_space, actions, action_bounds)
         access = get_state or classic.get_state, set_state or classic.set_state
         decoder = Decoder(known.angles if known else 0, to_state)
         super().__init__(GridRoute(env, grid, table, access, decoder, known), grid.size, len(table))
         self.gamma = getattr(env.unwrapped, "gamma", None)  # an agent checks it, and warns
         self._time_limit = wrappers.time_limit(env)
         ends = grid.counts, grid.low, grid.high, table[0], table[-1]
-        self._spaces = Spaces(
-            Numbering.of(self.observation_space, "observation"),
-            Numbering.of(self.action_space, "action"),
-            [np.ravel(part).tolist() for part in ends],
+        coordinates = (
+            Coordinates(tuple(grid.counts.tolist()), tuple(np.flatnonzero(grid.periodic).tolist())),
+            Coordinates(sides),
+        )
+        self._spaces = replace(
+            self._spaces, coordinates=coordinates, layout=[np.ravel(part).tolist() for part in ends]
         )
         for doubt in self._route.doubts:
             _warnings.warn(doubt)
@@ -134,8 +139,10 @@ def _bounds(name: str, given: Any, default: Any) -> tuple[Any, Any]:
     return given[0], given[1]
 
 
-def _action_table(space: gym.Space[Any], counts: Any, bounds: Any) -> Floats:
-    """The raw action for each action index."""
+def _action_table(
+    space: gym.Space[Any], counts: Any, bounds: Any
+) -> tuple[Floats, tuple[int, ...]]:
+    """The raw action for each action index, and the sides of the actions' axes."""
     if not isinstance(space, gym.spaces.Box):
         numbering = Numbering.of(space, "action")
         if counts is not None and np.prod(counts) != numbering.size:
@@ -143,7 +150,8 @@ def _action_table(space: gym.Space[Any], counts: Any, bounds: Any) -> Floats:
                 f"actions={counts} does not fit {space}, which is finite; leave it out."
             )
         elements = numbering.element(np.arange(numbering.size))
-        return np.column_stack(elements) if isinstance(elements, tuple) else np.asarray(elements)
+        table = np.column_stack(elements) if isinstance(elements, tuple) else np.asarray(elements)
+        return table, numbering.axes
     low, high = (
         np.broadcast_to(side, space.shape) for side in _bounds("action_bounds", bounds, space)
     )
@@ -156,6 +164,5 @@ def _action_table(space: gym.Space[Any], counts: Any, bounds: Any) -> Floats:
     grid = Grid.of("actions", counts, low, high, (), "action_bounds")
     _checks.fits("The table of actions", grid.size, low.size)
     points = grid.points(np.arange(grid.size)).reshape(-1, *space.shape)
-    return (points.round() if np.issubdtype(space.dtype, np.integer) else points).astype(
-        space.dtype
-    )
+    points = points.round() if np.issubdtype(space.dtype, np.integer) else points
+    return points.astype(space.dtype), tuple(grid.counts.tolist())

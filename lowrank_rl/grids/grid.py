@@ -68,7 +68,7 @@ class Grid:
     def round(self, points: Floats, rng: np.random.Generator) -> Ints:
         """A corner of each point's cell, chosen so that its mean is the point; −1 if not finite."""
         finite = np.asarray(np.isfinite(points).all(axis=1))
-        below, shares = self._cells(np.where(finite[:, None], points, self.low))
+        below, shares = self._cells(points)
         return np.where(finite, self._index(below + (rng.random(shares.shape) < shares)), -1)
 
     def corners(self, points: Floats) -> tuple[Ints, Floats]:
@@ -78,9 +78,15 @@ class Grid:
         weights = np.where(steps, shares[:, None], 1 - shares[:, None]).prod(axis=-1)
         return self._index(below[:, None] + steps), weights
 
+    def positions(self, points: Floats) -> Floats:
+        """Points counted in nodes along each axis, wrapped or clipped to the grid."""
+        shares = (np.nan_to_num(points, posinf=0, neginf=0) - self.low) / (self.high - self.low)
+        return np.asarray(
+            np.where(self.periodic, shares % 1, np.clip(shares, 0, 1)) * self._intervals
+        )
+
     def _cells(self, points: Floats) -> tuple[Ints, Floats]:
-        shares = (points - self.low) / (self.high - self.low)
-        positions = np.where(self.periodic, shares % 1, np.clip(shares, 0, 1)) * self._intervals
+        positions = self.positions(points)
         below = np.minimum(positions.astype(np.intp), self._intervals - 1)
         return below, positions - below
 

@@ -12,7 +12,7 @@ from lowrank_rl._types import Env, Floats, Ints
 from lowrank_rl.grids import classic
 from lowrank_rl.grids.decoder import Decoder, encode
 from lowrank_rl.grids.grid import Grid
-from lowrank_rl.interop import old_api, wrappers
+from lowrank_rl.interop import action_masks, old_api, wrappers
 from lowrank_rl.interop.noise import Noise
 from lowrank_rl.sampling.limits import Limits
 from lowrank_rl.sampling.routes.route import STEPPED_CHUNK, Draw, until_failure
@@ -57,9 +57,10 @@ class GridRoute(Subject):
         self._shown, self.noise = False, Noise(self)
         with self.noise.borrowed(rng := np.random.default_rng(0)):
             old_api.resets_plainly(env)
-            self._observes_state = self._probe(rng)
+            self._observes_state, masked = self._probe(rng), action_masks.MaskReader(env).present
         self.doubts = [] if self._observes_state else [self._misread()]
-        self.noise.study(lambda: self._begin(self.state_at(0)), env.unwrapped.reset)
+        self.doubts += [action_masks.off_grid(env)] * masked
+        self.noise.study(lambda: self._begin(self.state_at(0)))
 
     def _probe(self, rng: np.random.Generator) -> bool:
         """Check the getter and setter, and tell whether observations can be turned into states."""
@@ -93,9 +94,11 @@ class GridRoute(Subject):
 
     def _decodes(self, decoder: Decoder, observations: Any, states: Any) -> bool:
         decoded = decoder(np.array(observations, float))
-        return (
-            decoded.shape == np.shape(states) and not self.offset(decoded, np.array(states)).any()
-        )
+        if decoded.shape != np.shape(states):
+            return False
+        kind = self.env.observation_space.dtype
+        precision = float(np.finfo(kind).eps) if kind and kind.kind == "f" else 0
+        return not (np.abs(self.offset(decoded, np.array(states))) > precision).any()
 
     def require_decoder(self) -> None:
         """Raise if observations cannot be turned into states."""
@@ -133,7 +136,9 @@ class GridRoute(Subject):
         flat = list(itertools.chain.from_iterable(made))
         reached = np.array(flat[1::3]).reshape(len(made), len(self.grid.low)).astype(float)
         rewards, ended = np.ravel(np.array(flat[::3], float)), np.array(flat[2::3], bool)
-        return Draw(rewards, self.grid.round(reached, rng), ended, error, reached)
+        return Draw(
+            rewards, self.grid.round(reached, rng), ended, error, self.grid.positions(reached)
+        )
 
     def _directly(self, points: Floats, moves: Floats, rng: np.random.Generator) -> Iterator[Any]:
         inner: Any = copy.copy(self._inner)  # so that a running episode is left alone
@@ -160,20 +165,20 @@ class GridRoute(Subject):
         return np.array(self._get(self._inner), float).ravel()
 
     def _place(self, point: Floats) -> None:
-        self._begin(point, **self.noise.reset_arguments())
+        self._begin(point)
         self.noise.refresh()
 
-    def _begin(self, point: Floats, **arguments: Any) -> None:
+    def _begin(self, point: Floats) -> None:
         if self._shown:
-            self._reset_into(point, **arguments)
+            self._reset_into(point)
         else:
-            self.env.reset(**arguments)
+            self.env.reset()
             self._set(self._inner, point)
 
-    def _reset_into(self, point: Floats, **arguments: Any) -> Any:
+    def _reset_into(self, point: Floats) -> Any:
         space: Any = self._inner.observation_space
         seen = encode(point, self.decoder.angles).astype(space.dtype).reshape(space.shape)
-        return wrappers.reset_into(self.env, self._set, point, seen, **arguments)
+        return wrappers.reset_into(self.env, self._set, point, seen)[0]
 
     def subject(self) -> Subject:
         """See `Route`."""
@@ -185,7 +190,7 @@ class GridRoute(Subject):
 
     def start(self) -> Floats:
         """See `Subject`."""
-        self.env.reset(**self.noise.reset_arguments())
+        self.env.reset()
         return self._state()
 
     def step(self, action: int) -> Step:

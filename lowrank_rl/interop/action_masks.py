@@ -7,12 +7,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.toy_text import TaxiEnv
 
+from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Env
-from lowrank_rl.interop import wrappers
+from lowrank_rl.interop import old_api, wrappers
 from lowrank_rl.interop.numbering import Numbering
 
-_METHODS = ("action_masks", "action_mask", "valid_action_mask", "get_action_mask")
+_NAMES = ("action_masks", "action_mask", "valid_action_mask", "get_action_mask")
 
 
 def declared(env: Env) -> Any:
@@ -29,23 +31,38 @@ def declared(env: Env) -> Any:
     return own
 
 
-def in_info(env: Env, info: dict[str, Any]) -> Bools | None:
-    """The allowed actions, (A,), as `info` gives them for the current state."""
-    given = info.get("action_mask", info.get("action_masks"))
-    if given is None or wrappers.follows_table(env):  # Taxi's only marks moves with no effect
-        return None
-    return _through_wrappers(env, env.unwrapped, given)
+class MaskReader:
+    """Reads the allowed actions, (A,), in the state that an env is now in. Making one resets it.
 
+    Taxi's own mask is left out, since it only marks moves that have no effect.
 
-def reader(env: Env) -> Callable[[Any], Bools | None] | None:
-    """A function of the state that the env is now in, if some layer has a method for its mask."""
-    for layer in [*wrappers.layers(env), env.unwrapped]:
-        if layer is env.unwrapped and wrappers.follows_table(env):
-            break
-        for name in _METHODS:
-            if callable(method := getattr(layer, name, None)):
-                return functools.partial(_ask, env, layer, method)
-    return None
+    Attributes:
+        present: Whether a mask shows after a reset.
+    """
+
+    def __init__(self, env: Env) -> None:
+        self._env = env
+        layers = [env.unwrapped, *reversed(list(wrappers.layers(env)))]
+        tellers = (layer for layer in layers if _key_in(_first_info(layer)))
+        self._teller = next(tellers, None)
+        named = [(layer, name) for layer in layers for name in _NAMES if _is_mask(layer, name)]
+        self._owner = named[-1] if named else None
+        self._ignored = isinstance(self._teller, TaxiEnv) and not wrappers.watch_resets(env)
+        self.present = bool(named) or (self._teller is not None and not self._ignored)
+
+    def in_info(self, info: dict[str, Any] | None) -> Bools | None:
+        """The mask that `info` carries."""
+        if self._ignored or not info or not (key := _key_in(info)):
+            return None
+        return _through_wrappers(self._env, self._teller or self._env.unwrapped, info[key])
+
+    def now(self, state: Any, info: dict[str, Any] | None) -> Bools | None:
+        """The mask from a method or an attribute, or else from `info`."""
+        if self._owner is None:
+            return self.in_info(info)
+        if callable(given := getattr(*self._owner)):
+            given = given(*[state] * _required(given))
+        return _through_wrappers(self._env, self._owner[0], given)
 
 
 def unread(env: Env) -> str:
@@ -57,12 +74,36 @@ def unread(env: Env) -> str:
     )
 
 
-def _ask(env: Env, layer: Any, method: Callable[..., Any], state: Any) -> Bools | None:
-    parameters = inspect.signature(method).parameters.values()
-    needs_state = any(
-        p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters
+def off_grid(env: Env) -> str:
+    """The warning for the mask of a continuous env."""
+    return (
+        f"{wrappers.name_of(env)} has an action mask, which a grid does not read, so forbidden "
+        "actions may be chosen; pass GenerativeModel(grid, action_mask=...) one row for each node"
     )
-    return _through_wrappers(env, layer, method(state) if needs_state else method())
+
+
+def _first_info(layer: Any) -> Any:
+    try:
+        return layer.reset()[1]
+    except old_api.NEEDS_OPTIONS:
+        return None
+
+
+def _key_in(info: Any) -> str | None:
+    keys = _NAMES[:2] if isinstance(info, dict) else ()
+    return next((key for key in keys if info.get(key) is not None), None)
+
+
+def _is_mask(layer: Any, name: str) -> bool:
+    found: Any = getattr(layer, name, None)
+    if callable(found):
+        return getattr(found, "__func__", None) is not TaxiEnv.action_mask and _required(found) <= 1
+    return isinstance(found, list | tuple | np.ndarray) and len(_checks.shape(found)) == 1
+
+
+def _required(method: Callable[..., Any]) -> int:
+    parameters = inspect.signature(method).parameters.values()
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
 
 
 def _through_wrappers(env: Env, source: Any, given: Any) -> Bools | None:

@@ -8,7 +8,6 @@ alone, copies of them repeat each other's noise and no seed reproduces a run.
 import collections
 import contextlib
 import functools
-import inspect
 import itertools
 import random
 import sys
@@ -42,7 +41,6 @@ class Noise:
     def __init__(self, root: Any) -> None:
         self._root, self._paths = root, _search(root)
         self._disturbed: list[int] = []
-        self._wants_seed = False
         self._kept: list[int] | None = None
         self._loan: tuple[np.random.Generator, list[int]] | None = None
 
@@ -91,7 +89,7 @@ class Noise:
         self._loan = rng, ours = np.random.default_rng(seed), self._loan[1]
         self._seed(ours, rng)
 
-    def study(self, place: Callable[[], object], reset: Callable[..., Any]) -> None:
+    def study(self, place: Callable[[], object]) -> None:
         """Learn which generators `place` reseeds, with a constant or from the system's entropy."""
         marks = []
         with self.borrowed(np.random.default_rng(0)):
@@ -106,13 +104,6 @@ class Noise:
         unsteady = {key for key, mark in first.items() if again.get(key) != mark}
         constant = {key for key, mark in first.items() if other.get(key) == mark}
         self._disturbed = sorted(index for index, _ in unsteady | constant)
-        self._wants_seed = bool(unsteady) and "seed" in inspect.signature(reset).parameters
-
-    def reset_arguments(self) -> dict[str, Any]:
-        """A seed, for a reset that would otherwise take one from the system."""
-        if self._wants_seed and self._loan:
-            return {"seed": int(self._loan[0].integers(2**31))}
-        return {}
 
     def refresh(self) -> None:
         """Undo the reseeding that `study` found, so that the next step has noise of its own."""
@@ -143,11 +134,15 @@ class Noise:
                 item = item[step[0]] if isinstance(step, list) else getattr(item, step)
         except (AttributeError, LookupError, TypeError, ValueError):
             return None
-        return item if isinstance(item, GENERATORS) else None
+        return item if _is_generator(item) else None
 
 
 def _globals() -> dict[str, Any]:
     return GLOBALS | {"torch": getattr(sys.modules.get("torch"), "default_generator", None)}
+
+
+def _is_generator(item: Any) -> bool:
+    return isinstance(item, (*GENERATORS, getattr(sys.modules.get("torch"), "Generator", ())))
 
 
 def _name(path: Path) -> str:
@@ -161,7 +156,7 @@ def _is_shared(path: Path) -> bool:
 def _search(root: Any) -> list[Path]:
     """Breadth first, so that the limits cut off data and not the simulator's own parts."""
     paths: list[Path] = [(name,) for name in _globals()]
-    seen = {id(item): item for item in (root, *GLOBALS.values())}
+    seen = {id(item): item for item in (root, *_globals().values())}
     queue: collections.deque[tuple[Path, Any]] = collections.deque([(("",), root)])
     while queue:
         path, item = queue.popleft()
@@ -169,7 +164,7 @@ def _search(root: Any) -> list[Path]:
             if isinstance(child, (*_PLAIN, Noise, random.SystemRandom)) or id(child) in seen:
                 continue
             seen[id(child)] = child
-            if isinstance(child, GENERATORS):
+            if _is_generator(child):
                 paths.append((*path, *steps))
             elif len(seen) < _MOST_OBJECTS:
                 queue.append(((*path, *steps), child))
@@ -195,6 +190,10 @@ def _children(item: Any) -> Iterator[tuple[Path, Any]]:
         yield from (
             ((name,), value) for name, value in getattr(item, "__dict__", {}).copy().items()
         )
+        for kind in type(item).__mro__:
+            slots = (n for n, v in vars(kind).items() if isinstance(v, types.MemberDescriptorType))
+            for name in slots if _is_users(kind.__module__) else ():
+                yield (name,), getattr(item, name, None)
         yield ("__class__",), type(item)
 
 

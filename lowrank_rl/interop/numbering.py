@@ -1,7 +1,7 @@
 """Number the elements of a finite Gymnasium space."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import gymnasium as gym
@@ -10,6 +10,7 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._types import Env, Ints
 from lowrank_rl.interop import wrappers
+from lowrank_rl.numerics.coordinates import Coordinates
 
 
 class Numbering:
@@ -32,6 +33,11 @@ class Numbering:
         self.size = _checks.whole(
             f"number of {name}s", math.prod(self.sides), most=_checks.MAX_SIDE
         )
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The side of every axis, however deeply it is nested."""
+        return sum((part.axes for part in self._parts), ()) or self.sides
 
     @classmethod
     def of(cls, space: gym.Space[Any], name: str) -> Self:
@@ -99,20 +105,43 @@ class Spaces:
     Attributes:
         states: Their numbering.
         actions: Theirs.
+        coordinates: Where the states lie, and where the actions do.
         layout: For a grid, what tells it from another with as many nodes; plain JSON.
     """
 
     states: Numbering
     actions: Numbering
+    coordinates: tuple[Coordinates, Coordinates]
     layout: Any = None
 
     @classmethod
     def of(cls, env: Env) -> Self:
         """Number an env's spaces."""
-        inner = env.unwrapped
-        layout = spaces_of(inner).layout if isinstance(inner, HasSpaces) else None
         states = Numbering.of(env.observation_space, "observation")
-        return cls(states, Numbering.of(env.action_space, "action"), layout)
+        actions = Numbering.of(env.action_space, "action")
+        coordinates, layout = [Coordinates(states.axes), Coordinates(actions.axes)], None
+        layers = [*wrappers.layers(env), env.unwrapped]
+        if owner := next((layer for layer in layers if isinstance(layer, HasSpaces)), None):
+            own, outside = spaces_of(owner), layers[: layers.index(owner)]
+            layout = own.layout
+            for side, renumbering in enumerate((gym.ObservationWrapper, gym.ActionWrapper)):
+                same = own.coordinates[side].size == coordinates[side].size
+                if same and not any(isinstance(layer, renumbering) for layer in outside):
+                    coordinates[side] = own.coordinates[side]
+        return cls(states, actions, (coordinates[0], coordinates[1]), layout)
+
+    def having(self, state_features: Any, action_features: Any) -> Self:
+        """With these features, where they are not `None`."""
+        states, actions = (
+            old if given is None else replace(old, features=_checks.features(name, given, old.size))
+            for name, given, old in zip(
+                ("state", "action"),
+                (state_features, action_features),
+                self.coordinates,
+                strict=True,
+            )
+        )
+        return replace(self, coordinates=(states, actions))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -137,13 +166,13 @@ class Spaces:
 
 
 class HasSpaces:
-    """An agent or a grid."""
+    """An agent, or an env or wrapper of this package."""
 
     _spaces: Spaces
 
 
 def spaces_of(owner: HasSpaces) -> Spaces:
-    """The spaces of an agent or a grid."""
+    """The spaces of an agent, or of an env of this package."""
     return owner._spaces
 
 

@@ -11,6 +11,15 @@ _CONVERSION = (
     "return `observation, reward, done, False, info`. Or wrap the env as it is in "
     "shimmy.GymV21CompatibilityV0(env=env)."
 )
+NEEDS_OPTIONS = (
+    TypeError,
+    ValueError,
+    LookupError,
+    AttributeError,
+    AssertionError,
+    NotImplementedError,
+)
+"""What a reset may raise if it insists on options, or is only a stub."""
 _SYMPTOMS = {
     r"not enough values to unpack \(expected 5, got 4\)": "step returns four values",
     r"reset\(\) got an unexpected keyword argument '(seed|options)'": "reset lacks an argument",
@@ -34,9 +43,11 @@ def resets_plainly(env: Any) -> bool:
     """Whether `reset()` works with no options. Raises if it follows the old API."""
     try:
         result = env.unwrapped.reset()
-    except (TypeError, LookupError, NotImplementedError):
+    except NEEDS_OPTIONS:
         return False
-    if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], dict)):
+    if not (
+        isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], dict | None)
+    ):
         raise ValueError(f"The env's reset returns {result!r:.40} with no info, {_CONVERSION}")
     try:
         env.reset()

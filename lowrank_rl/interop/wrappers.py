@@ -70,30 +70,33 @@ def watch_resets(env: Env) -> bool:
 
 def reset_into(
     env: Env, set_state: Callable[[Any, Any], object], state: Any, seen: Any, **arguments: Any
-) -> Any:
+) -> tuple[Any, dict[str, Any]]:
     """Reset as if the unwrapped env had started in `state` and been observed as `seen`.
 
     A wrapper that remembers the last observation then remembers the right one.
 
     Returns:
-        The outermost observation.
+        The outermost observation, and what the wrappers added to `info`.
     """
     inner = env.unwrapped
-    own, reset = vars(inner).get("reset"), inner.reset
+    own, reset, stale = vars(inner).get("reset"), inner.reset, dict[str, Any]()
 
     def reset_then_set(**given: Any) -> tuple[Any, dict[str, Any]]:
-        info = reset(**given)[1]
+        info = reset(**given)[1] or {}
+        stale.update(info)
         set_state(inner, copy.copy(state))
         return copy.copy(seen), info
 
     vars(inner)["reset"] = reset_then_set
     try:
-        observation = env.reset(**arguments)[0]
+        observation, info = env.reset(**arguments)
     finally:
         vars(inner).pop("reset")
         vars(inner).update({"reset": own} if own else {})
     set_state(inner, state)  # again, as a wrapper may choose a start of its own
-    return observation
+    return observation, {
+        key: value for key, value in info.items() if stale.get(key, stale) is not value
+    }
 
 
 def name_of(env: Env) -> str:

@@ -63,26 +63,38 @@ def _mixtures(size: int, rank: int, n_rare: int, rng: np.random.Generator) -> Fl
     return kinds
 
 
-def pricing(gamma: float) -> FiniteMDP:
+def inventory(gamma: float) -> FiniteMDP:
+    """Order 0 to 149 units for a store that holds 149, at a fixed cost; unmet demand is lost."""
+    stock, order, demand = np.ogrid[:150, :150, :80]  # the rest of the tail is below 1e-17
+    held = np.minimum(stock + order, 149)
+    sold = np.minimum(held, demand)
+    rewards = (4 * sold - 2 * order - 40 * (order > 0) - 0.2 * (held - sold)) / 50
+    return from_outcomes(poisson(demand, 25), held - sold, rewards, False, gamma)
+
+
+def poisson(counts: Ints, mean: Any) -> Floats:
+    """Poisson's probabilities, with those below rounding error made 0."""
+    chances = np.exp(counts * np.log(mean) - mean - special.gammaln(counts + 1))
+    return np.where(chances < 1e-16, 0, chances)
+
+
+def pricing(gamma: float, n_prices: int = 300) -> FiniteMDP:
     """Set one of 300 prices for a stock of 0 to 299; selling out forces a costly refill."""
     stock = np.arange(300)[:, None, None]
-    price = np.linspace(1, 10, 300)[None, :, None]
+    price = np.linspace(1, 10, n_prices)[None, :, None]
     demand = np.arange(80)  # the largest mean is 21, so the rest of the tail is below 1e-20
-    mean = 30 * np.exp(-0.35 * price)
-    chances = np.exp(demand * np.log(mean) - mean - special.gammaln(demand + 1))
-    chances = np.where(chances < 1e-16, 0, chances)
+    chances = poisson(demand, 30 * np.exp(-0.35 * price))
     sold_out = demand >= stock
     profit = price * np.minimum(demand, stock) - 0.05 * stock - 600 * sold_out
     rewards = np.sum(chances * profit, axis=2, keepdims=True) / 30
-    return _from_outcomes(chances, np.where(sold_out, 299, stock - demand), rewards, False, gamma)
+    return from_outcomes(chances, np.where(sold_out, 299, stock - demand), rewards, False, gamma)
 
 
-def grid_pendulum(gamma: float) -> FiniteMDP:
+def grid_pendulum(gamma: float, size: int = 50, n_torques: int = 1000) -> FiniteMDP:
     """Pendulum-v1 on 50 angles × 50 speeds with 1000 torques, rounded at random to the grid."""
-    size = 50
     angle = np.repeat(np.linspace(-np.pi, np.pi, size, endpoint=False), size)[:, None, None]
     speed = np.tile(np.linspace(-8, 8, size), size)[:, None, None]
-    torque = np.linspace(-2, 2, 1000)[None, :, None]
+    torque = np.linspace(-2, 2, n_torques)[None, :, None]
     rewards = -(angle**2 + 0.1 * speed**2 + 0.001 * torque**2)
     new_speed = np.clip(speed + 0.05 * (15 * np.sin(angle) + 3 * torque), -8, 8)
     row = (angle + 0.05 * new_speed + np.pi) * size / (2 * np.pi)
@@ -90,7 +102,7 @@ def grid_pendulum(gamma: float) -> FiniteMDP:
     rows, columns = np.floor(row) + [0, 0, 1, 1], np.floor(column) + [0, 1, 0, 1]  # noqa: RUF005
     chances = (1 - np.abs(row - rows)) * (1 - np.abs(column - columns))
     next_states = (rows % size * size + np.minimum(columns, size - 1)).astype(np.int32)
-    return _from_outcomes(chances, next_states, rewards, False, gamma)
+    return from_outcomes(chances, next_states, rewards, False, gamma)
 
 
 def blend(gamma: float, mdp_seed: int) -> FiniteMDP:
@@ -105,7 +117,7 @@ def blend(gamma: float, mdp_seed: int) -> FiniteMDP:
     splits = rng.dirichlet(np.ones(3), (n_states, 1, n_ingredients))
     chances = (recipes[None, :, :, None] * splits).reshape(n_states, n_actions, -1)
     worth = rng.uniform(-1, 1, (n_states, 1)) + rng.uniform(-0.3, 0.3, (n_states, n_ingredients))
-    return _from_outcomes(chances, successors, (worth @ recipes.T)[..., None], False, gamma)
+    return from_outcomes(chances, successors, (worth @ recipes.T)[..., None], False, gamma)
 
 
 def recommender(gamma: float, mdp_seed: int) -> FiniteMDP:
@@ -122,7 +134,7 @@ def recommender(gamma: float, mdp_seed: int) -> FiniteMDP:
     chances = np.concatenate([click, 0.7 * (1 - click), 0.3 * (1 - click)], axis=2)
     next_states = np.tile(np.arange(n_states)[:, None, None], (1, n_actions, 3))
     next_states[:, :, 0] = rng.integers(n_states, size=n_actions)
-    return _from_outcomes(chances, next_states, [1.0, 0.0, 0.0], [False, False, True], gamma)
+    return from_outcomes(chances, next_states, [1.0, 0.0, 0.0], [False, False, True], gamma)
 
 
 def random_mdp(n_states: int, n_actions: int, gamma: float, mdp_seed: int) -> FiniteMDP:
@@ -132,7 +144,7 @@ def random_mdp(n_states: int, n_actions: int, gamma: float, mdp_seed: int) -> Fi
     rng = _checks.generator(mdp_seed, "mdp_seed")
     chances = rng.dirichlet(np.ones(5), shape)
     next_states = rng.integers(shape[0], size=chances.shape)
-    return _from_outcomes(chances, next_states, rng.random((*shape, 1)), False, gamma)
+    return from_outcomes(chances, next_states, rng.random((*shape, 1)), False, gamma)
 
 
 def sepsis(gamma: float) -> FiniteMDP:
@@ -146,12 +158,12 @@ def sepsis(gamma: float) -> FiniteMDP:
     dynamics = icu_sepsis.ICUSepsisEnv().dynamics
     states = np.arange(len(dynamics["tx_mat"]))
     ends = np.isin(states, list(icu_sepsis.utils.constants.STATES_TERMINAL))
-    return _from_outcomes(
+    return from_outcomes(
         dynamics["tx_mat"], states, dynamics["r_mat"], ends, gamma, dynamics["d_0"]
     )
 
 
-def _from_outcomes(
+def from_outcomes(
     chances: Floats,
     next_states: Ints,
     rewards: Any,

@@ -63,6 +63,12 @@ class Pattern:
         sums[filled] = np.add.reduceat(values, self.offsets[:-1][filled], dtype=float)
         return sums
 
+    def row_maxima(self, values: Floats) -> Floats:
+        """The largest value in each row; −inf in an empty one."""
+        filled, maxima = self.lengths > 0, np.full(self.shape[0], -np.inf)
+        maxima[filled] = np.maximum.reduceat(values, self.offsets[:-1][filled])
+        return maxima
+
     def products(self, left: Floats, right: Floats) -> Floats:
         """The observed entries of leftᵀ right, for factors (d, S) and (d, A)."""
         total, right = np.zeros(len(self.columns), left.dtype), right.astype(left.dtype)

@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_rl import _checks, _warnings
 from lowrank_rl._types import Bools, Env, Transitions
 from lowrank_rl.interop import action_masks, env_tables, old_api, wrappers
-from lowrank_rl.interop.numbering import Spaces
+from lowrank_rl.interop.numbering import HasSpaces, Spaces
 from lowrank_rl.sampling import masks
 from lowrank_rl.sampling.limits import Limits
 from lowrank_rl.sampling.routes import batched
@@ -18,7 +18,7 @@ from lowrank_rl.sampling.sampler import Sampler
 
 
 class GenerativeModel(
-    gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, wrappers.Passive
+    gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, wrappers.Passive, HasSpaces
 ):
     """Samples a transition from any (state, action) pair, and counts every one.
 
@@ -35,6 +35,9 @@ class GenerativeModel(
             ends the episode with no reward.
         action_mask: (S, A) flags of the allowed actions. Defaults to the env's own: an array
             `action_mask`, a method `action_masks()`, or `info["action_mask"]`.
+        state_features: (S, p) numbers that describe the states, in any units. States with like
+            features, or near each other on the space's axes, are expected to behave alike.
+        action_features: (A, q), the same for actions.
         n_jobs: Workers that share each batch, through joblib; −1 uses all.
         seed: Seeds `sample`. An agent seeds the model itself.
 
@@ -55,6 +58,8 @@ class GenerativeModel(
         set_state: SetState | None = None,
         terminal_states: Any = (),
         action_mask: Any = None,
+        state_features: Any = None,
+        action_features: Any = None,
         n_jobs: int = 1,
         seed: int | None = None,
     ) -> None:
@@ -66,6 +71,8 @@ class GenerativeModel(
             set_state=set_state,
             terminal_states=terminal_states,
             action_mask=action_mask,
+            state_features=state_features,
+            action_features=action_features,
             n_jobs=n_jobs,
             seed=seed,
         )
@@ -74,7 +81,8 @@ class GenerativeModel(
             set_state = set_state or (None if wrappers.active_wrappers(env) else below._set_state)
             action_mask = below.action_mask if action_mask is None else action_mask
             terminal_states = [*terminal_states, *sampler_of(below).limits.terminal]
-        self._spaces, self._set_state = Spaces.of(env), set_state
+        self._spaces = Spaces.of(env).having(state_features, action_features)
+        self._set_state = set_state
         self.n_states, self.n_actions = self._spaces.shape
         terminal = _checks.indices("terminal_states", terminal_states, self.n_states)
         self._rng = _checks.generator(seed)

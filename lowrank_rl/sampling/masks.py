@@ -28,7 +28,7 @@ def discover(
     env: Env, spaces: Spaces, stepping: Callable[[], Stepping], terminal: frozenset[int]
 ) -> Found:
     """Visit each state by a reset, and read its mask there. No step is taken."""
-    if wrappers.follows_table(env) and not wrappers.active_wrappers(env):
+    if type(env.unwrapped) in wrappers.TOY_TEXT and not wrappers.active_wrappers(env):
         return Found()
     with Noise(env).borrowed(np.random.default_rng(0)):
         return _discover(env, spaces, stepping, terminal)
@@ -37,8 +37,7 @@ def discover(
 def _discover(
     env: Env, spaces: Spaces, stepping: Callable[[], Stepping], terminal: frozenset[int]
 ) -> Found:
-    ask = action_masks.reader(env)
-    if ask is None and not _mask_at_reset(env):
+    if not (reader := action_masks.MaskReader(env)).present:
         return Found()
     _checks.fits("The action mask", *spaces.shape)
     mask, unknown = np.ones(spaces.shape, bool), set(range(spaces.states.size)) - terminal
@@ -50,34 +49,28 @@ def _discover(
         with route.noise.borrowed(np.random.default_rng(0)):
             for index in sorted(unknown):
                 info = route.place(index)
-                row = ask(spaces.states.element(index)) if ask else action_masks.in_info(env, info)
+                row = reader.now(spaces.states.element(index), info)
                 if row is None:
                     break
                 mask[index] = row
                 unknown.remove(index)
-    _from_resets(env, spaces, mask, unknown)
+    _from_resets(env, spaces, reader, mask, unknown)
     stuck = np.flatnonzero(~mask.any(axis=1))
     mask[stuck, 0] = True
     doubt = action_masks.unread(env) if unknown else None
     return Found(_checks.action_mask(mask, spaces.shape), frozenset(stuck.tolist()), doubt)
 
 
-def _mask_at_reset(env: Env) -> bool:
-    try:
-        info = env.reset()[1]
-    except (TypeError, LookupError):  # it needs options
-        return False
-    return action_masks.in_info(env, info) is not None
-
-
-def _from_resets(env: Env, spaces: Spaces, mask: Bools, unknown: set[int]) -> None:
+def _from_resets(
+    env: Env, spaces: Spaces, reader: action_masks.MaskReader, mask: Bools, unknown: set[int]
+) -> None:
     """Fill in the states that the env's own resets reach."""
-    ask, idle = action_masks.reader(env), 0
+    idle = 0
     while unknown and idle < _PATIENCE:
         observation, info = env.reset()
         index, idle = spaces.states.index_of_one(observation), idle + 1
         if index in unknown:
-            row = ask(observation) if ask else action_masks.in_info(env, info)
+            row = reader.now(observation, info)
             if row is not None:
                 mask[index], idle = row, 0
                 unknown.remove(index)

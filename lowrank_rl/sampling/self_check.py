@@ -5,7 +5,7 @@ playing both again confirms it. Where the noise cannot be shared, a real step an
 pair must still be exchangeable, and a sign test looks for a bias between them.
 """
 
-import itertools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,6 +23,9 @@ FEWEST_STEPS = 10
 MOST_STEPS = 2000
 
 _RERUNS = 6
+_TRIES = 3  # at confirming a difference
+_STANDS_OUT = 10.0  # times the median difference
+_RESETS = 200
 _FALSE_ALARMS = 1e-4
 _ROUNDING = 1e-4  # of the typical reward; a state may pass through single precision
 _NAMED = 4
@@ -65,6 +68,10 @@ class SelfCheck:
     ) -> None:
         self._subject, self._limits, self._rng = subject, limits, rng
         self._left, self._count, self._reward_scale = steps, count, 0.0
+        self._gaps: list[float] = []  # in reward, of each step that differed from its sample
+        self._stirred: list[str] = []
+        self._tries = _TRIES
+        self._streak: int | None = 0
 
     def run(self) -> list[str]:
         """Return what is amiss, each with its cause and fix."""
@@ -72,39 +79,68 @@ class SelfCheck:
             return []
         state = self._subject.state_at(index)
         try:
-            with self._subject.noise.borrowed(self._rng):
+            with self._subject.noise.borrowed(self._rng), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="gymnasium")  # its checks of first steps
                 return self._compare(state)
+        except NotImplementedError:  # an env with a hook may have a stub for `step`
+            return []
         except (TypeError, ValueError) as error:
             if (explained := old_api.explained(error)) is error:
                 raise
             raise explained from error
 
     def _compare(self, probe: Any) -> list[str]:
-        subject, stirred = self._subject, self._stirred_by_reset(probe)
         episodes: list[_Episode] = []
         samples: list[list[Step]] = []
-        found, exact = list[str](), True
-        for turn in itertools.count():
-            if found or self._left < 3 or turn > MOST_STEPS:
+        found: list[str] = []
+        for turn in range(MOST_STEPS):
+            if found or self._left < 3:
                 break
             # Every other episode starts anywhere, to reach what random play would not.
-            if (episode := self._play(subject.coupled and turn % 2 == 1)) is None:
-                continue
-            episodes.append(episode)
-            samples.append([])
-            for t, real in enumerate(episode.steps):
-                if self._left == 0 or found:
-                    break
-                samples[-1].append(made := self._sample_at(episode, t))
-                if exact and self._signs(real, made).any():
-                    exact = False
-                    found = self._confirmed(episode, t, made, stirred)
-        if not found and not exact and self._biased(episodes, samples):
-            found = [
-                self._incomplete("real steps and samples of their pairs differ on average", stirred)
-            ]
+            if (episode := self._play(self._subject.coupled and turn % 2 == 1)) is not None:
+                episodes.append(episode)
+                samples.append([])
+                found = self._sample_along(episode, samples[-1])
+        if not found and self._gaps and self._biased(episodes, samples):
+            what = "real steps and samples of their pairs differ on average"
+            found = [self._incomplete(what, self._stirred)]
+        while episodes and not found and self._left:  # so that the cost never depends on chance
+            self._sample(probe, self._limits.any_action(probe, self._rng), self._seed())
         played = [episode.steps for episode in episodes if not episode.placed]
-        return found + subject.review(played, self._limits)
+        return found + self._subject.review(played, self._limits)
+
+    def _sample_along(self, episode: _Episode, samples: list[Step]) -> list[str]:
+        """Sample each pair of an episode, and look into the differences that stand out."""
+        for t, real in enumerate(episode.steps):
+            if self._left == 0:
+                break
+            samples.append(made := self._sample_at(episode, t))
+            if not self._signs(real, made).any():
+                continue
+            if not self._gaps:
+                self._stirred = self._stirred_by_reset(episode.states[t])
+            gap, usual = abs(real.reward - made.reward), np.median(self._gaps or [-1])
+            self._gaps.append(gap)
+            if gap > _STANDS_OUT * usual and self._tries:
+                self._tries -= 1
+                if found := self._confirmed(episode, t, made):
+                    return found
+            if found := self._drawn_once(episode, t):
+                return found
+        return []
+
+    def _drawn_once(self, episode: _Episode, t: int) -> list[str]:
+        """Whether the episode's own reset keeps explaining what other resets get wrong.
+
+        If a reset only draws noise ahead of time, it does so with a chance of ½ or less each time.
+        """
+        if not (self._stirred and t and self._left and self._streak is not None):
+            return []
+        made = self._sample(episode.states[t], episode.actions[t], episode.seeds[t], episode.seed)
+        self._streak = None if self._signs(episode.steps[t], made).any() else self._streak + 1
+        if 0.5 ** (self._streak or 0) > _FALSE_ALARMS:
+            return []
+        return [self._incomplete("a reset draws something that lasts the episode", self._stirred)]
 
     def _play(self, anywhere: bool) -> _Episode | None:
         """Up to a third of the steps that are left: as many go to samples, and to reruns."""
@@ -131,17 +167,24 @@ class SelfCheck:
         self._reward_scale = float(np.median(sizes)) if sizes else 0.0
         return episode
 
-    def _confirmed(self, episode: _Episode, t: int, made: Step, stirred: list[str]) -> list[str]:
-        """Whether the episode and the sample each come out as before, again and again."""
-        subject, real, reruns, suspects = self._subject, episode.steps[t], 0, []
-        while reruns < _RERUNS and self._left >= t + 3:
-            if any(self._signs(made, self._sample_at(episode, t)).any() for _ in range(2)):
-                return []
-            if (held := self._rerun(episode, t, bool(stirred))) is None:
+    def _confirmed(self, episode: _Episode, t: int, made: Step) -> list[str]:
+        """Whether every rerun of the real step stays on the same side of every sample."""
+        subject, real, suspects = self._subject, episode.steps[t], list[str]()
+        reals, samples = [real], [made]
+        while len(reals) <= _RERUNS and self._left >= t + 3:
+            samples += [self._sample_at(episode, t) for _ in range(2)]
+            if not self._apart(reals, samples) or (rerun := self._rerun(episode, t)) is None:
                 return []
             subject.place(episode.states[t])
-            suspects, reruns = attributes.differences(held, self._picture()), reruns + 1
-        if reruns < (1 if subject.coupled and not stirred else _RERUNS // 2):
+            reals.append(rerun[0])
+            suspects = attributes.differences(rerun[1], self._picture())
+        shared = (
+            subject.coupled
+            and not self._stirred
+            and not any(self._signs(real, r).any() for r in reals)
+        )
+        enough = (len(reals) - 1) * (t + 3) >= _RERUNS if shared else len(reals) > _RERUNS
+        if not (enough and self._apart(reals, samples)):
             return []
         where = f"from state {_shown(episode.states[t])}, action {episode.actions[t]}"
         what = f"step {t + 1} of a real episode {_told(real)}, but a sample {where} {_told(made)}"
@@ -149,20 +192,33 @@ class SelfCheck:
         hint = "; if the episode ends on a count of steps, return that as truncated" * ends_on_time
         return [self._incomplete(what, suspects) + hint]
 
-    def _rerun(self, episode: _Episode, t: int, stirred: bool) -> attributes.Picture | None:
-        """What the env held before step t, if the episode repeats itself up to and with it."""
-        subject = self._subject
-        subject.noise.reseed(episode.seed if subject.coupled and not stirred else self._seed())
-        if episode.placed or stirred:
-            subject.place(episode.states[0])
-        elif subject.offset(subject.start(), episode.states[0]).any():
-            return None
-        for u in range(t + 1):
-            held = self._picture() if u == t else None
-            again = self._pay(subject.step, episode.actions[u], self._step_seed(episode, u))
-            if self._signs(episode.steps[u], again).any():
+    def _apart(self, reals: list[Step], samples: list[Step]) -> bool:
+        signs = [self._signs(real, sample) for real in reals for sample in samples]
+        return bool((np.abs(np.mean(signs, axis=0)) == 1).any())
+
+    def _rerun(self, episode: _Episode, t: int) -> tuple[Step, attributes.Picture] | None:
+        """Step t again, and what the env held before it, if the episode passes the same states."""
+        subject, afresh = self._subject, self._stirred or not self._subject.coupled
+        subject.noise.reseed(self._seed() if afresh else episode.seed)
+        if (
+            episode.placed
+            or self._stirred
+            or subject.offset(subject.start(), episode.states[0]).any()
+        ):
+            if not subject.coupled:
                 return None
-        return held
+            subject.place(episode.states[0])
+        for u in range(t):
+            seed = self._seed() if afresh else episode.seeds[u]  # it may draw noise a step ahead
+            again = self._pay(subject.step, episode.actions[u], seed)
+            if (
+                again.terminated
+                or again.truncated
+                or subject.offset(again.state, episode.states[u + 1]).any()
+            ):
+                return None
+        held = self._picture()
+        return self._pay(subject.step, episode.actions[t], self._step_seed(episode, t)), held
 
     def _stirred_by_reset(self, state: Any) -> list[str]:
         """The attributes that a reset draws at random, and setting the state leaves as drawn.
@@ -170,7 +226,7 @@ class SelfCheck:
         They may be harmless, like noise drawn ahead of time, so their effect must be averaged.
         """
         pictures = []
-        for seed in (0, 0, 1, 2, 3, 4) if self._subject.coupled else ():
+        for seed in (0, *range(_RESETS)) if self._subject.coupled else ():
             self._subject.noise.reseed(seed)
             self._subject.place(state)
             pictures.append(self._picture())
@@ -215,8 +271,8 @@ class SelfCheck:
     def _sample_at(self, episode: _Episode, t: int) -> Step:
         return self._sample(episode.states[t], episode.actions[t], self._step_seed(episode, t))
 
-    def _sample(self, state: Any, action: int, seed: int) -> Step:
-        self._subject.noise.reseed(self._seed())
+    def _sample(self, state: Any, action: int, seed: int, reset: int | None = None) -> Step:
+        self._subject.noise.reseed(self._seed() if reset is None else reset)
         self._subject.place(state)
         return self._pay(self._subject.sample, action, seed)
 

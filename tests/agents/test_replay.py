@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Spy, array_env, gap, random_arrays, small_env
+from helpers import Spy, array_env, gap, low_rank_matrix, random_arrays, small_env
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -10,6 +10,7 @@ import lowrank_rl as lr
 from lowrank_rl.agents.coverage import Cursor
 from lowrank_rl.agents.protocol import Task
 from lowrank_rl.agents.replay import greedy, planning
+from lowrank_rl.numerics.coordinates import Coordinates
 from lowrank_rl.numerics.pattern import Pattern
 
 
@@ -104,11 +105,19 @@ def test_a_budget_past_the_store_is_refused_at_once():
 
 def test_an_unsettled_plan_is_reported(monkeypatch):
     monkeypatch.setattr(planning, "_MAX_STEPS", 1)
-    assert "not settled" in lr.LoRaPI(small_env(), seed=0).learn(500).history[-1].note
+    last = lr.LoRaPI(small_env(), seed=0).learn(500).history[-1]
+    assert ("not settled" in last.note, last.low_rank) == (True, False)
+
+
+def test_a_fit_at_the_rank_cap_is_no_success():
+    rewards = low_rank_matrix(shape=(120, 100), rank=25)
+    env = lr.SimulatorEnv(lambda s, a, rng: (rewards[s, a], s), 120, 100, batched=True, gamma=0)
+    last = lr.LoRaPI(env, seed=0).learn(24_000).history[-1]
+    assert (last.rank, last.low_rank, "cap of 17" in last.note) == (17, False, True)
 
 
 def test_the_cursor_covers_every_pair_before_it_repeats_one():
-    cursor = Cursor(Task(9, 12, 0.9, None, None), seed=0)
+    cursor = Cursor(Task(Coordinates((9,)), Coordinates((12,)), 0.9, None, None), seed=0)
     pairs = np.hstack([cursor.advance(np.full(9, count)) for count in (5, 0, 7)])
     assert len(set(zip(*pairs, strict=True))) == 9 * 12
 
@@ -120,10 +129,14 @@ def test_the_candidates_hold_the_best_action_among_very_many():
     dull = np.linalg.norm(right, axis=0).argmin()
     assert dull not in candidates
     seen = sparse.csr_array(([1], ([7], [dull])), (2000, 5000))
-    contest = greedy.Contest(Pattern(seen.shape, seen.indptr, seen.indices), candidates, None)
+    contest = greedy.Contest(
+        Pattern(seen.shape, seen.indptr, seen.indices), np.ones(1), candidates, None
+    )
     expected = (left.T @ right).argmax(axis=1)
     expected[7] = dull
-    assert (contest(left, right, np.array([100.0]))[0] == expected).all()
+    assert (
+        contest.everywhere(left, right, np.array([100.0]), np.arange(2000))[0] == expected
+    ).all()
 
 
 def test_with_no_noise_and_every_pair_seen_q_is_exact():

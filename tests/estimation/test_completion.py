@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import linalg, sparse
 
-from lowrank_rl.estimation.bayes import rank_search, shrinkage
+from lowrank_rl.estimation.bayes import kernel, rank_search, shrinkage
+from lowrank_rl.estimation.bayes.basis import Basis
+from lowrank_rl.estimation.bayes.covariates import Covariates, Sites
+from lowrank_rl.numerics.coordinates import Coordinates
 from lowrank_rl.numerics.pattern import Pattern
 
 
@@ -27,40 +30,79 @@ def test_pattern_arithmetic_matches_dense(seed):
     assert (dense[seen][positions] == dense[rows, columns[rows]]).all()
 
 
-@given(st.integers(0, 10**6), st.integers(1, 6))
-def test_the_posterior_is_the_gaussian_one_about_the_least_squares_mean(seed, d):
-    rng, n = np.random.default_rng(seed), 12
+def covariates_of(n, limit=20):
+    coordinates = Coordinates((n,))
+    basis = Basis.of(coordinates, np.ones(1), np.random.default_rng(0).permutation(n), min(n, 64))
+    return Covariates(Sites(basis, np.arange(n)), limit)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 4))
+def test_the_posterior_is_that_of_one_joint_gaussian(seed, d):
+    rng, n, q = np.random.default_rng(seed), 12, 5
     roots = rng.normal(size=(n + 1, d, d + 2))
     *precisions, covariance = roots @ roots.mT
-    precisions, estimates = np.array(precisions), rng.normal(size=(n, d, 1))
-    scores = precisions @ estimates
-    prior = shrinkage.Prior(covariance[None], np.ones(n))
-    found = shrinkage.shrink(precisions.T[None], scores.T, np.ones((1, n)), prior, False)
-    weights = np.linalg.inv(covariance + np.linalg.inv(precisions))
-    centre = np.linalg.solve(weights.sum(0), (weights @ estimates).sum(0))
-    spread = np.linalg.inv(precisions + np.linalg.inv(covariance))
-    means = spread @ (scores + np.linalg.solve(covariance, centre))
-    np.testing.assert_allclose(found.covariances[0], spread.T, atol=1e-8)
-    np.testing.assert_allclose(found.means[0], means[..., 0].T, atol=1e-5)
+    scores, scales, trend = rng.normal(size=(d, n)), 1 + rng.random(n), rng.random((d, q))
+    covariates, prior = covariates_of(n), shrinkage.Prior(covariance[None], scales, [trend])
+    shrinker = shrinkage.Shrinker(np.array(precisions).T[None], covariates, prior, False)
+    functions = covariates.first(q)
+    smooth = sum(
+        np.kron(functions.T * trend[k] @ functions, np.diag(np.eye(d)[k])) for k in range(d)
+    )
+    joint = np.linalg.inv(smooth + np.kron(np.diag(scales), covariance))
+    spread = np.linalg.inv(joint + linalg.block_diag(*precisions))
+    np.testing.assert_allclose(
+        shrinker(scores[None]).means[0].T.ravel(), spread @ scores.T.ravel(), atol=1e-6
+    )
+    draws = [shrinker.deviation(rng).T.ravel() for _ in range(300)]
+    np.testing.assert_allclose(np.var(draws, axis=0), spread.diagonal(), rtol=0.4)
 
 
-def test_the_prior_is_learned_and_heavy_tails_spare_an_outlier():
-    rng, n = np.random.default_rng(0), 4000
-    estimates = 2 + 0.5 * rng.normal(size=n) + rng.normal(size=n)
+def learned(estimates, noise=1.0):
+    n = len(estimates)
+    covariates, prior = covariates_of(n, 64), shrinkage.Prior(np.ones((1, 1, 1)), np.ones(n))
+    for _ in range(12):
+        shrinker = shrinkage.Shrinker(np.full((1, 1, 1, n), noise**-2), covariates, prior, False)
+        found = shrinker(estimates[None, None] / noise**2)
+        prior = shrinker.refitted(found)[0]
+    return found.means[0, 0], prior.covariance.item()
 
-    def fitted(heavy):
-        prior = shrinkage.Prior(np.ones((1, 1, 1)), np.ones(n))
-        for _ in range(30):
-            found = shrinkage.shrink(
-                np.ones((1, 1, 1, n)), estimates[None, None], np.ones((1, n)), prior, heavy
-            )
-            prior = found.prior
-        return found
 
-    assert fitted(False).prior.covariance.item() == pytest.approx(0.25, abs=0.06)
-    estimates[0] = 22
-    assert fitted(False).means[0, 0, 0] < 10
-    assert fitted(True).means[0, 0, 0] > 21
+def test_the_data_decide_between_the_smooth_part_and_the_own_part():
+    rng, wave = np.random.default_rng(0), np.sin(np.linspace(0, 9, 4000))
+    means, own = learned(wave + rng.normal(size=4000))
+    assert (np.std(means - wave) < 0.08, own < 0.01) == (True, True)
+    assert learned(2 + 0.5 * rng.normal(size=4000) + rng.normal(size=4000))[1] == pytest.approx(
+        0.25, abs=0.07
+    )
+
+
+def test_an_item_that_stands_apart_keeps_its_value_and_spares_its_neighbours():
+    truth = np.linspace(0, 1, 150) + 3 * (np.arange(150) == 0)
+    means, _ = learned(truth + 0.05 * np.random.default_rng(0).normal(size=150), 0.05)
+    assert np.abs(means - truth).max() < 0.2
+
+
+def test_the_evidence_has_the_slope_that_it_reports():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(40, 2))
+    targets = np.sin(points.T) + 0.1 * rng.normal(size=(2, 40))
+    evidence, slopes = kernel.log_evidence(points, targets)
+    moved = [kernel.log_evidence(points / np.exp(1e-6 * step), targets)[0] for step in np.eye(2)]
+    np.testing.assert_allclose((np.array(moved) - evidence) / 1e-6, slopes, rtol=1e-3)
+
+
+def test_an_axis_that_does_not_matter_gets_a_long_length():
+    points = np.random.default_rng(0).normal(size=(150, 2))
+    lengths = kernel.fit_lengths(points, np.arange(2), np.sin(2 * points.T[:1]), np.ones(2))
+    assert lengths[1] > 10 * lengths[0]
+
+
+def test_each_anchor_has_the_most_leverage_given_those_before():
+    points, matern = np.random.default_rng(0).normal(size=(50, 2)), kernel.Matern(np.ones(2))
+    (*before, last), _ = kernel.anchors(matern, points, 8)
+    gram = matern(points, points)
+    explained = gram[before] * np.linalg.solve(gram[np.ix_(before, before)], gram[before])
+    assert last == explained.sum(axis=0).argmin()
 
 
 @pytest.mark.parametrize("support", [0, 3, 200])
@@ -70,7 +112,9 @@ def test_a_missing_factor_is_found_and_noise_is_not(support):
     factor[:support] = rng.choice([-1, 1], support) * (1.5 if support == 3 else 0.4)
     residuals = rng.normal(size=seen.shape) + np.outer(1 + rng.normal(size=300), factor)
     errors = [residuals[seen].astype(np.float32)]
-    search = rank_search.Search(pattern_of(seen), errors, np.ones((1, 300)), np.ones((1, 200)), rng)
+    search = rank_search.Search(
+        pattern_of(seen), errors, [np.ones((1, 300))], np.ones((1, 200)), 1, rng
+    )
     found = search.narrow() if support == 3 else search.wide()
     assert len(found) == bool(support) == len(search.narrow())
     assert not support or abs(np.corrcoef(found[0], factor)[0, 1]) > 0.6

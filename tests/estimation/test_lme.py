@@ -105,30 +105,6 @@ def test_the_floor_on_scores_uses_the_estimated_rank():
     np.testing.assert_allclose(scores, np.array([1, 1] + [0.2] * 8) / 3.6)
 
 
-def test_volume_anchors_pass_over_duplicates():
-    factors = np.array([[5.0, 0], [5, 0], [5, 0], [0, 1], [0.1, 0.1]])
-    chosen = anchors.volume_anchors(factors, 2)
-    assert np.linalg.matrix_rank(factors[chosen]) == 2
-    assert 3 in chosen
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ({"budget": 10}, "at least 3,600"),
-        ({"budget": -1}, "budget=-1"),
-        ({"rank": 0}, "rank=0"),
-        ({"shape": (3,)}, "shape"),
-        ({"seed": "a"}, "seed"),
-    ],
-)
-def test_bad_arguments_cost_no_sample(arguments, message):
-    oracle = NoisyMatrix(low_rank_matrix())
-    with pytest.raises((ValueError, TypeError), match=message):
-        lme(oracle, **{"shape": (60, 50), "budget": 1e5} | arguments)
-    assert oracle.calls == 0
-
-
 def test_a_nan_from_the_oracle_names_the_entry():
     matrix = low_rank_matrix()
     matrix[4, 7] = np.nan

@@ -234,3 +234,23 @@ def test_a_discount_from_someone_elses_attribute_is_a_warning():
     grid = lr.Discretize(pendulum, states=3, actions=3)
     with pytest.raises(ValueError, match="came from the attribute gamma"):
         lr.LoRaPI(grid)
+
+
+class Stubbed(Obliging):
+    sample_transitions = Hooked.sample_transitions
+
+    def step(self, action):
+        raise NotImplementedError
+
+
+class Insistent(Obliging):
+    def reset(self, *, seed=None, options=None):
+        return super().reset(options={"state": options.get("state")})[0], None
+
+    def step(self, action):
+        return *super().step(action)[:4], None
+
+
+@pytest.mark.parametrize("kind", [Stubbed, Insistent])
+def test_an_env_needs_no_more_than_its_route_uses(kind):
+    assert lr.TabularPlanner(kind(), gamma=0.1, seed=0).learn(1000).policy[:4].all()

@@ -54,6 +54,10 @@ class ByState(Ladder):
         return np.arange(4) <= state
 
 
+class ByProperty(Ladder):
+    action_mask = property(Ladder.flags)
+
+
 class Masker(gym.Wrapper):
     def action_masks(self):
         return self.unwrapped.flags()
@@ -65,6 +69,7 @@ class Masker(gym.Wrapper):
         InInfo,
         ByMethod,
         ByState,
+        ByProperty,
         lambda: Masker(Ladder()),
         lambda: lr.GenerativeModel(ByMethod(), **SETTER),
         lambda: lr.GenerativeModel(AnyStart(), **SETTER),
@@ -109,3 +114,19 @@ def test_an_agent_saved_without_the_mask_goes_on(tmp_path):
 @pytest.mark.parametrize("kind", [InInfo, ByMethod])
 def test_the_exact_model_has_the_mask_too(kind):
     assert lr.solve(lr.FiniteMDP.from_env(kind(), gamma=0.9)).policy.tolist() == [0, 1, 2, 3]
+
+
+def test_a_wrapper_may_add_a_mask_of_its_own_actions_to_a_toy_text_env():
+    class OnlyFirst(gym.Wrapper):
+        def reset(self, **arguments):
+            return self.env.reset(**arguments)[0], {"action_mask": np.arange(4) == 0}
+
+    lake = wrappers.TransformAction(gym.make("FrozenLake-v1"), lambda a: 3 - a, spaces.Discrete(4))
+    assert lr.GenerativeModel(OnlyFirst(lake)).action_mask.tolist() == [[1, 0, 0, 0]] * 16
+
+
+def test_a_grid_says_that_it_does_not_read_a_mask():
+    env = gym.make("MountainCar-v0").unwrapped
+    env.action_masks = lambda: [True, False, True]
+    with pytest.warns(UserWarning, match="which a grid does not read"):
+        lr.Discretize(env, states=3)

@@ -2,6 +2,7 @@
 
 # ruff: noqa: NPY002
 
+import dataclasses
 import importlib
 import random
 import traceback
@@ -56,6 +57,10 @@ def test_a_module_that_seeds_itself(draw, tmp_path, monkeypatch):
     assert_independent_and_reproducible(lambda: lr.SimulatorEnv(simulate, 1, 1))
 
 
+SLOTS = dataclasses.make_dataclass("Slots", ["rng"], slots=True)
+SLOTS.__module__ = "simulator"
+
+
 def keep(make):
     return lambda env: setattr(env, "rng", make())
 
@@ -65,6 +70,10 @@ HABITS = {
     "global, unseeded at reset": (lambda e: random.random(), lambda e: random.seed(None)),
     "own, seeded at reset": (lambda e: e.rng.random(), keep(lambda: np.random.RandomState(1))),
     "own, unseeded at reset": (lambda e: e.rng.random(), keep(np.random.default_rng)),
+    "in slots": (
+        lambda e: e.rng.rng.random(),
+        keep(lambda kind=SLOTS: kind(np.random.default_rng(2))),
+    ),
     "nested": (lambda e: e.rng[0]["a"].random(), keep(lambda: [{"a": random.Random(3)}])),
     "Gymnasium's, seeded at reset": (
         lambda e: e.np_random.random(),
@@ -112,3 +121,18 @@ def test_an_exception_in_a_worker_keeps_its_class_and_the_users_frame():
         lr.LoRaPI(lr.SimulatorEnv(stalling_pump, 9, 9), n_jobs=2).learn(200)
     assert caught.value.code == 7
     assert "in stalling_pump" in "".join(traceback.format_exception(caught.value))
+
+
+def test_a_seed_that_picks_the_problem_is_never_passed_on():
+    class Drawn(Ring):
+        def reset(self, *, seed=None, options=None):
+            self.rng = np.random.default_rng(seed)
+            self.prize = self.prize if seed is None else self.rng.random()
+            return super().reset(options=options)
+
+        def pay(self):
+            return self.prize
+
+    env = Drawn()
+    env.reset(seed=5)
+    assert set(rewards(env, 0)) == {np.random.default_rng(5).random()}

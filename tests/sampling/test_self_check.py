@@ -93,7 +93,7 @@ def test_a_wrapper_that_remembers_the_last_observation_gives_the_right_sample():
         for wrap in (gym.Wrapper, Shaping)
     )
     pair = np.array([12]), np.array([2]), np.random.default_rng(0)
-    moved = plain.draw(*pair).points - plain.state_at(12)
+    moved = (plain.draw(*pair).points - 2) * (plain.grid.high - plain.grid.low) / 4
     assert shaped.draw(*pair).rewards == pytest.approx(-1 + moved.sum() / 30)
 
 
@@ -102,6 +102,14 @@ FAULTS = {
     "counter in noise": (
         lambda: ring(lambda e: e.np_random.normal(0.1 * (e.day == 7))),
         2000,
+        r"Mine\.day",
+    ),
+    "counter in noise drawn ahead": (
+        lambda: ring(
+            lambda e: 10 * (e.day == 4) + e.draws[e.day],
+            lambda e: setattr(e, "draws", e.np_random.normal(0, 0.01, 13)),
+        ),
+        10_000,
         r"Mine\.day",
     ),
     "deadline": (Deadline, 3000, "return that as truncated"),
@@ -118,7 +126,7 @@ FAULTS = {
     ),
     "drawn once an episode": (
         lambda: ring(lambda e: e.kind, lambda e: setattr(e, "kind", 10 * e.np_random.normal())),
-        1e5,
+        4000,
         r"Mine\.kind",
     ),
     "counter in unseeded noise": (
@@ -182,6 +190,10 @@ SOUND = {
     "unseeded noise": lambda: ring(lambda e: float(unseeded().random() < 0.2)),
     "noise drawn ahead": lambda: ring(
         lambda e: float(e.draws[e.day] < 0.1), lambda e: setattr(e, "draws", e.np_random.random(13))
+    ),
+    "a rare event drawn a step ahead": lambda: ring(
+        lambda e: [e.storm, e.start()][0],
+        lambda e: setattr(e, "storm", e.np_random.random() < 0.05),
     ),
     "reseeding reset": lambda: ring(
         lambda e: e.rng.normal(), lambda e: setattr(e, "rng", np.random.default_rng(42))

@@ -1,49 +1,27 @@
 """Estimate Q = r + γ P V for one V, with the action factors held fixed.
 
-A pair's mean of r + γ V(s′) is modelled as level + slope · w + residual + noise. The residual
-is what low rank misses. Each pair's estimate moves from the model to its own mean as its count
-grows, so on a problem with no structure this becomes the tabular estimate.
+A pair's mean of r + γ V(s′) is modelled as level + slope · w + residual + noise. Each pair's
+estimate moves from the model to its own mean as its count grows, so on a problem with no structure
+this becomes the tabular estimate.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.agents.replay.parts import Parts
-from lowrank_rl.agents.replay.store import Tables
-from lowrank_rl.agents.replay.structure import Structure
-from lowrank_rl.estimation.bayes import completion
-from lowrank_rl.estimation.bayes.completion import Design, Outputs, Rows
-from lowrank_rl.estimation.bayes.shrinkage import Prior, multiply
-from lowrank_rl.numerics.pattern import Pattern
+from lowrank_rl.agents.replay import residuals
+from lowrank_rl.agents.replay.tables import Tables
+from lowrank_rl.estimation.bayes.columns import Columns
+from lowrank_rl.estimation.bayes.completion import Outputs, RowRegression, Rows
+from lowrank_rl.estimation.bayes.covariates import Covariates
+from lowrank_rl.estimation.bayes.shrinkage import Posterior
+from lowrank_rl.numerics.stacks import pack
 
 _NOISE_FLOOR = 1e-3
-_PRIOR_STEPS = 6
-_STATE_DEGREES = 2.0  # how many samples' worth of trust a state's noise gives to the crowd's
-_PAIR_DEGREES = 10.0  # and a pair's noise to its state's
-_LEAST_SHARE = 1e-4
-_SELECTION = 1.3  # pairs are repeated because they looked good, which inflates their errors
-_LONE_REPEATS = 100  # with fewer, a pair may just have been spared a rare, large loss
-_LONE_ERRORS = 5.0
-_MAX_SHARE = 1 - 1e-12
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """Q for one V.
-
-    Attributes:
-        rows: The regression of each state on the action factors.
-        left: Its slopes and level, (d + 1, S).
-        regression: Per visited pair, the regression's value.
-        residuals: Per visited pair, its mean less that.
-    """
-
-    rows: Rows
-    left: Floats
-    regression: Floats
-    residuals: Floats
+_FIRST_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -51,157 +29,114 @@ class Evaluator:
     """The map from V to Q, which is linear once weights and priors are fixed, as they are here.
 
     Attributes:
-        start: The prior and the noise variances, once they are learned.
-        shares: Per state, the residual's share of the variance about the regression.
+        tables: The samples.
+        columns: The action factors.
+        covariates: Of the rows.
+        gamma: The discount factor.
+        rows: The regression for the values that it was tuned to.
+        shares: Per row, the residual's share of the variance about the regression.
         weights: Per pair, the relative precision of its mean.
         trust: Per pair, the weight of its own mean against the regression.
-        right: The action factors and a constant, (d + 1, A).
     """
 
     tables: Tables
-    structure: Structure
+    columns: Columns
+    covariates: Covariates
     gamma: float
-    parts: Parts
+    rows: Rows
     shares: Floats
     weights: Floats
     trust: Floats
-    design: Design
-    right: Floats
-    start: tuple[Prior, Floats] | None
 
     @classmethod
     def fit(
         cls,
         tables: Tables,
-        structure: Structure,
+        columns: Columns,
+        covariates: Covariates,
         gamma: float,
         values: Floats,
-        shares: Floats,
-        parts: Parts,
-    ) -> "Evaluator":
-        """Learn the noise, the residual shares and the prior that suit `values`."""
-        pattern, columns = tables.pattern, structure.columns
-        right = np.vstack([columns.means, np.ones(pattern.shape[1])])
+        start: tuple[Floats, Floats],
+    ) -> Self:
+        """Learn the noise and the prior that suit `values`, from the shares and weights so far."""
         targets = tables.targets(values, gamma)
+        rows = _regression(tables, targets, start[1], columns).fit(covariates, None, _FIRST_STEPS)
+        return cls(tables, columns, covariates, gamma, rows, *start, np.zeros(0))._split(
+            values, targets
+        )
 
-        def weighted(shares: Floats, trust: Floats) -> tuple["Evaluator", Fitted]:
-            weights = tables.weights(shares)
-            design = Design.of(pattern.matrix(weights), columns)
-            new = cls(tables, structure, gamma, parts, shares, weights, trust, design, right, None)
-            return new, new._estimate(targets, _PRIOR_STEPS)
-
-        evaluator, fitted = weighted(shares, np.zeros(len(targets)))
-        if parts.residuals:
-            scatter = tables.scatter(values, gamma, targets)
-            evaluator, fitted = weighted(*evaluator._split_variance(fitted, scatter))
-        start = fitted.rows.slopes.prior, fitted.rows.variances
-        return replace(evaluator, start=start)
-
-    def retuned(self, values: Floats) -> "Evaluator":
+    def retuned(self, values: Floats) -> Self:
         """The evaluator that suits other values."""
-        return self.fit(self.tables, self.structure, self.gamma, values, self.shares, self.parts)
+        targets = self.tables.targets(values, self.gamma)
+        regression = _regression(self.tables, targets, self.weights, self.columns)
+        rows = regression.update(self.covariates, self.rows.shrinker, self.rows.variances)
+        return replace(self, rows=rows)._split(values, targets)
 
-    def __call__(self, values: Floats) -> Fitted:
-        """Estimate Q for `values`."""
-        return self._estimate(self.tables.targets(values, self.gamma), 1)
-
-    def _estimate(self, targets: Floats, steps: int) -> Fitted:
-        pattern = self.tables.pattern
-        rows = completion.fit_rows(
-            pattern,
-            Outputs.of(pattern, self.weights, [targets]),
-            self.design,
-            self.structure.columns,
-            self.structure.row_covariates,
-            self.start,
-            steps,
-            _NOISE_FLOOR,
-            self.parts.heavy_tails,
+    def _split(self, values: Floats, targets: Floats) -> Self:
+        """Tell residual from noise, and fit the rows again with the weights that follow."""
+        tables, pattern = self.tables, self.tables.pattern
+        fitted = pattern.products(self.rows.posterior.means[0], self.right)
+        unit = pattern.spread(self.rows.refitted[1][0])
+        slack = residuals.slack(pattern, fitted / np.sqrt(unit))
+        squares = (targets - fitted) ** 2 / unit
+        squares *= tables.weights(self.shares, slack) / tables.weights(self.shares, 0)
+        scatter, kept = tables.scatter(values, self.gamma, targets) / unit, self._kept()
+        shares, trust = residuals.split(tables, scatter, squares, kept, self.shares, slack)
+        weights = tables.weights(shares, slack)
+        rows = _regression(tables, targets, weights, self.columns).fit(
+            self.covariates, self.rows.refitted, 1
         )
-        left, unseen = np.vstack([rows.slopes.means[0], rows.levels]), pattern.lengths == 0
-        left[-1, unseen] = left[-1, ~unseen].mean()
-        regression = pattern.products(left, self.right)
-        return Fitted(rows, left, regression, targets - regression)
+        return replace(self, rows=rows, shares=shares, weights=weights, trust=trust)
 
-    def influence(self, fitted: Fitted, policy: Ints) -> Floats:
-        """Per pair, the weight of its mean in the regression's value for its state's action."""
-        rows, centroids = fitted.rows, self.design.centroids
-        pull = multiply(rows.slopes.covariances[0], self.right[:-1, policy] - centroids)
-        pull /= rows.variances
-        left = np.vstack([pull, 1 / self.design.totals - np.sum(pull * centroids, axis=0)])
-        return self.weights * self.tables.pattern.products(left.astype(np.float32), self.right)
+    def _kept(self) -> Floats:
+        """1 − each repeated pair's weight in the regression's value for it, c wᵀ C w."""
+        chosen, right = np.flatnonzero(self.tables.counts > 1), self.right
+        spread = self.rows.shrinker.covariances[0] / self.variances
+        spread = pack(spread * (2 - np.eye(len(right)))[..., None])
+        forms = self.tables.pattern.select(chosen).products(spread, pack(right[:, None] * right))
+        return np.asarray(np.maximum(1 - self.weights[chosen] * forms, 0.01))
 
-    def at(self, fitted: Fitted, actions: Ints) -> tuple[Floats, Floats]:
-        """Q and its standard error for one action in each state."""
-        rows, pattern, factors = fitted.rows, self.tables.pattern, self.right[:, actions]
-        values = np.sum(fitted.left * factors, axis=0)
-        offsets = factors[:-1] - self.design.centroids
-        variances = np.sum(offsets * multiply(rows.slopes.covariances[0], offsets), axis=0)
-        slopes, unsure = fitted.left[:-1], self.structure.columns.covariances[..., actions]
-        variances += np.sum(slopes * multiply(unsure, slopes), axis=0)
-        residual = self.shares * rows.variances[0]
-        states, pairs = pattern.find(actions)
-        doubt = 1 - self.trust[pairs]
-        values[states] += self.trust[pairs] * fitted.residuals[pairs]
-        variances[states] *= doubt**2
-        residual[states] *= doubt
-        return values, np.sqrt(variances + residual)
+    @cached_property
+    def right(self) -> Floats:
+        """The action factors and a constant, (d + 1, A)."""
+        return self.columns.right
 
-    def _split_variance(self, fitted: Fitted, scatter: Floats) -> tuple[Floats, Floats]:
-        """Tell residual from noise, using the pairs that were sampled more than once.
+    @property
+    def variances(self) -> Floats:
+        """Per row, the variance of a sample about the regression."""
+        return np.asarray(self.rows.variances[0])
 
-        Noise is their scatter. The residual variance is what their leave-one-out errors show
-        beyond it. Everything here is in units of the state's variance.
+    def posterior(self, targets: Floats) -> Posterior:
+        """The rows' slopes and levels, from each pair's mean of r + γ V(s′)."""
+        scores = (self.tables.pattern.matrix(self.weights * targets) @ self.right.T).T
+        return self.rows.shrinker(scores[None] / self.variances)
 
-        Returns:
-            `shares` and `trust`.
-        """
-        pattern, counts = self.tables.pattern, self.tables.counts
-        variances = fitted.rows.variances[0]
-        unit = pattern.spread(variances)
-        scatter, squares = scatter / unit, fitted.residuals**2 / unit
-        degrees, scattered = pattern.row_sums(counts - 1), pattern.row_sums(scatter)
-        average = np.average(
-            scattered / np.maximum(degrees, 1), weights=np.minimum(degrees, 10) + 1e-9
-        )
-        # With no repeats to go by, trust the samples as far as they cover the table.
-        typical = min(float(average), 1.0) if degrees.any() else 1 - self.tables.fill
-        noise = (scattered + _STATE_DEGREES * typical) / (degrees + _STATE_DEGREES)
-        own = (scatter + _PAIR_DEGREES * pattern.spread(noise)) / (counts - 1 + _PAIR_DEGREES)
-        own /= counts
+    def left(self, found: Posterior) -> Floats:
+        """The slopes and level of every state that takes part, (d + 1, states)."""
+        coefficients = self.covariates.in_basis(found.coefficients[0])
+        varying = coefficients[:, 1:].astype(np.float32) @ self._elsewhere
+        return np.hstack([found.means[0], coefficients[:, :1] + varying])
 
-        chosen = np.flatnonzero(counts > 1)
-        repeated = pattern.select(chosen)
-        predictive = self._predictive_variance(fitted, repeated) / unit[chosen]
-        spread = (1 + (counts[chosen] - 1) * repeated.spread(self.shares)) / counts[chosen]
-        kept = np.maximum(1 - predictive / spread, 0.01)
-        information = (kept / (own[chosen] + repeated.spread(self.shares) + 1e-6)) ** 2
-        evidence = repeated.row_sums(
-            information * (squares[chosen] / kept - _SELECTION * own[chosen])
-        )
-        information = repeated.row_sums(information)
+    def chosen(self, actions: Ints) -> tuple[Ints, Ints, Floats]:
+        """The rows that trust their action's own mean, those pairs, and every state's trust."""
+        rows, pairs = self.tables.pattern.find(actions[: self.tables.pattern.shape[0]])
+        trust = np.zeros(len(actions))
+        trust[rows] = self.trust[pairs]
+        return rows[trust[rows] > 0], pairs[trust[rows] > 0], trust
 
-        capped = np.minimum(1, 10 * np.median(information) / (information + 1e-9))
-        overall = (capped @ evidence + self.tables.fill) / (capped @ information + 1)
-        overall = np.clip(overall, _LEAST_SHARE, 1)
-        residual = (evidence + 2 / overall) / (information + 2 / overall**2)
-        residual = np.maximum(residual, 0.1 * overall)
-        shares = np.minimum(residual / (residual + noise), _MAX_SHARE)
-        trust = 1 / (1 + own / pattern.spread(residual))
+    @cached_property
+    def _elsewhere(self) -> Floats:
+        """The basis, less its constant, at the states that are not rows."""
+        basis, others = self.covariates.sites.basis, self.tables.states[len(self.shares) :]
+        width = self.covariates.in_basis(self.rows.posterior.coefficients[0]).shape[1]
+        fixed = basis.fixed(others)
+        smooth = basis.smooth(others, width - len(fixed), np.float32)
+        return np.vstack([fixed[1:], smooth], dtype=np.float32) if len(fixed) > 1 else smooth
 
-        # A lone pair may stand out, by its state's noise and by its own, where the rest fit well.
-        error = np.maximum(own, scatter / np.maximum(counts * (counts - 1), 1))
-        lone = np.flatnonzero((counts >= _LONE_REPEATS) & (squares > _LONE_ERRORS**2 * error))
-        trust[lone] = np.maximum(trust[lone], 1 - error[lone] / squares[lone])
-        return shares, trust
 
-    def _predictive_variance(self, fitted: Fitted, pairs: Pattern) -> Floats:
-        """The variance of the regression's value at each of `pairs`."""
-        covariances, centroids = fitted.rows.slopes.covariances[0], self.design.centroids
-        pull, factors = multiply(covariances, centroids), self.right[:-1]
-        constant = fitted.rows.variances[0] / self.design.totals + np.sum(pull * centroids, 0)
-        doubled = 2 - np.eye(len(factors))[..., None]
-        left = np.vstack([completion.pack(covariances * doubled), -2 * pull, constant])
-        return pairs.products(
-            left, np.vstack([completion.pack(factors[:, None] * factors), self.right])
-        )
+def _regression(
+    tables: Tables, targets: Floats, weights: Floats, columns: Columns
+) -> RowRegression:
+    pattern = tables.pattern
+    outputs = Outputs.of(pattern, weights, [targets])
+    return RowRegression(pattern, outputs, pattern.matrix(weights), columns, _NOISE_FLOOR)

@@ -1,5 +1,7 @@
 """Each state's best action, without an S×A array or S×A work."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from lowrank_rl._types import Bools, Floats, Ints
@@ -27,45 +29,73 @@ def candidate_actions(slopes: Floats, factors: Floats, rng: np.random.Generator)
 
 
 class Contest:
-    """Picks each state's best among the candidate actions and the actions it has tried."""
+    """Picks each state's best among the candidate actions and the actions it has tried.
 
-    def __init__(self, pattern: Pattern, candidates: Ints, mask: Bools | None) -> None:
-        self._pattern, self._candidates, self._mask = pattern, candidates, mask
+    A tried pair is worth (1 − trust) × the model + trust × its own mean.
+    """
+
+    def __init__(
+        self, pattern: Pattern, trust: Floats, candidates: Ints, mask: Bools | None
+    ) -> None:
+        self._candidates, self._mask, self._n_rows = candidates, mask, pattern.shape[0]
         slots = np.full(pattern.shape[1], -1)
         slots[candidates] = np.arange(len(candidates))
-        self._inside = np.flatnonzero((slots >= 0)[pattern.columns])
-        self._listed = pattern.select(self._inside)
-        self._cells = self._listed.rows * np.int64(len(candidates)) + slots[self._listed.columns]
+        self.pairs = np.flatnonzero(trust)
+        self._listed, self._trust = pattern.select(self.pairs), trust[self.pairs]
+        self._slots = slots[self._listed.columns]
 
     def __call__(
-        self, left: Floats, right: Floats, tried: Floats, bonus: tuple[Floats, Floats] | None = None
+        self,
+        left: Floats,
+        right: Floats,
+        means: Floats,
+        rows: slice,
+        states: Ints,
+        bonus: tuple[Floats, Floats] | None = None,
     ) -> tuple[Ints, Floats]:
-        """Return the best actions and their values.
+        """Return the best actions and their values, for a block of states.
 
         Args:
-            left: Row factors, (d, S), of the values of untried pairs.
+            left: Row factors, (d, states).
             right: Column factors, (d, A).
-            tried: The value of each tried pair.
-            bonus: A scale per state and S + A noise terms; the untried pair in state s and
+            means: The mean of each of `pairs`.
+            rows: The block.
+            states: The index of each state, for the mask.
+            bonus: A scale per state and S + A noise terms; the model's value in state s and
                 slot j gains `scale[s] * noise[s + j]`.
         """
-        width, offsets = len(self._candidates), self._listed.offsets
-        actions, best = np.empty(left.shape[1], np.intp), np.empty(left.shape[1], left.dtype)
-        right, inside = right[:, self._candidates].astype(left.dtype), tried.take(self._inside)
-        for rows in row_blocks(len(best), 4 * width):
-            block = left[:, rows].T @ right
-            if bonus is not None:
-                noise = np.lib.stride_tricks.sliding_window_view(bonus[1], width)
-                block += bonus[0][rows, None] * noise[rows]
-            part = slice(offsets[rows.start], offsets[rows.stop])
-            block.reshape(-1)[self._cells[part] - rows.start * width] = inside[part]
-            if self._mask is not None:
-                block[~self._mask[rows]] = -np.inf
-            slots = block.argmax(axis=1)
-            actions[rows], best[rows] = self._candidates[slots], block[np.arange(len(slots)), slots]
-        if len(self._inside) < len(tried):
-            better = np.flatnonzero(tried > self._pattern.spread(best))
-            better = better[np.argsort(tried[better])]  # the last write to a state is its best
-            states = self._pattern.rows[better]
-            actions[states], best[states] = self._pattern.columns[better], tried[better]
+        block = left[:, rows].T @ right.take(self._candidates, axis=1)
+        if bonus is not None:
+            noise = np.lib.stride_tricks.sliding_window_view(bonus[1], block.shape[1])
+            block += bonus[0][rows, None] * noise[rows]
+        part = slice(*self._listed.offsets[np.minimum([rows.start, rows.stop], self._n_rows)])
+        owners, slots = self._listed.rows[part] - rows.start, self._slots[part]
+        tried, outside = block[owners, slots], np.flatnonzero(slots < 0)
+        columns = self._listed.columns[part][outside]
+        tried[outside] = np.sum(left[:, rows][:, owners[outside]] * right[:, columns], axis=0)
+        tried += self._trust[part] * (means[part] - tried)
+        inside = slots >= 0 if outside.size else slice(None)
+        block[owners[inside], slots[inside]] = tried[inside]
+        if self._mask is not None:
+            block[~self._mask[states[rows]]] = -np.inf
+        winners = block.argmax(axis=1)
+        actions, best = self._candidates[winners], block[np.arange(len(winners)), winners]
+        better = outside[tried[outside] > best[owners[outside]]]
+        better = better[np.argsort(tried[better])]  # the last write to a state is its best
+        actions[owners[better]], best[owners[better]] = (
+            self._listed.columns[part][better],
+            tried[better],
+        )
+        return actions, best
+
+    def blocks(self, n_states: int, at_least: int = 1) -> Iterator[slice]:
+        """Blocks of states that are small enough to make dense."""
+        return row_blocks(n_states, max(4 * len(self._candidates), 2**18 * at_least // n_states))
+
+    def everywhere(
+        self, left: Floats, right: Floats, means: Floats, states: Ints
+    ) -> tuple[Ints, Floats]:
+        """The best actions and their values in all states."""
+        found = [self(left, right, means, rows, states) for rows in self.blocks(left.shape[1])]
+        actions, best = map(np.concatenate, zip(*found, strict=True))
         return actions, best

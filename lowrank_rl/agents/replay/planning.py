@@ -1,125 +1,171 @@
-"""Policy iteration on the completed Q.
+"""Modified policy iteration on the completed Q.
 
-The completion weighs samples with both signs, so its own fixed point need not contract. Each
-step therefore solves the evaluation equation with the weights clipped to a Markov chain, and
-uses that only as a preconditioner: the values it settles on are those of the signed weights.
+The completion weighs samples with both signs, so it need not contract: beside a cliff it
+overshoots, and the overshoot feeds on itself. So each value is capped by the best pair near it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import linalg
 
-from lowrank_rl._types import Floats, Ints, Sparse
+from lowrank_rl._types import Floats, Ints
 from lowrank_rl.agents.protocol import Task
-from lowrank_rl.agents.replay.evaluation import Evaluator, Fitted
+from lowrank_rl.agents.replay.evaluation import Evaluator
 from lowrank_rl.agents.replay.greedy import Contest, candidate_actions
-from lowrank_rl.agents.replay.store import Tables
+from lowrank_rl.agents.replay.tables import Tables
+from lowrank_rl.estimation.bayes.shrinkage import Posterior
 from lowrank_rl.numerics.policy_iteration import FixedPoint, policy_iteration
 
-_MAX_STEPS = 60
-_MAX_REFITS = 8
-_TOLERANCE = 0.02  # of the estimate's own standard error
-_STALE = 0.3  # of the noise: how far the values may move before the noise is measured again
-_SHORTEST_STEP = 0.2
-_TRUSTED_STEPS = 12  # planning that takes longer is usually chasing its own overshoot
+_MAX_STEPS = 24
+_SWEEPS = 12
+_MAX_RETUNES = 2
+_TOLERANCE = 0.05  # of the standard error of a row's mean
+_STALE = 0.5  # of the noise: how far the values may move before the noise is measured again
+_ENOUGH_PAIRS = 10  # for a row's best to be near its true best
 _COVERED = 0.99
-_CAUTION = 1.0  # standard errors
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A policy and what stands behind it.
+    """A policy for the states that take part, and what stands behind it.
 
     Attributes:
-        policy: (S,).
-        values: Its estimated values, in standardised reward units.
         evaluator: The map from V to Q that was used.
-        fitted: Q.
         contest: Finds the best actions.
-        chain: Sparse (S + 1, S + 1), roughly the policy's transitions; the last state is the end.
+        targets: Each pair's mean of r + γ V(s′).
+        posterior: The rows' slopes and levels.
+        policy: The greedy actions.
+        best: Their Q, in standardised reward units.
+        values: The same, capped.
         settled: Whether the values converged.
     """
 
-    policy: Ints
-    values: Floats
     evaluator: Evaluator
-    fitted: Fitted
     contest: Contest
-    chain: Sparse
-    settled: bool
+    targets: Floats
+    posterior: Posterior
+    policy: Ints
+    best: Floats
+    values: Floats
+    settled: bool = False
 
 
-def plan(task: Task, evaluator: Evaluator, values: Floats, incumbent: Ints | None) -> Plan:
-    """Iterate from `values`, which `evaluator` was tuned to, to the fixed point of V = max Q(V)."""
-    gamma, tables = task.gamma, evaluator.tables
-    bounds = np.array([min(tables.rewards.min(), 0), max(tables.rewards.max(), 0)], float) / (
-        1 - gamma
-    )
-    counts = np.maximum(tables.pattern.row_sums(tables.counts), 1)
-    fitted = evaluator(values)
+def plan(task: Task, evaluator: Evaluator, values: Floats) -> Plan:
+    """Iterate from `values`, which `evaluator` was tuned to, towards V = max Q(V)."""
+    tables, contest, tuned_to, retunes = evaluator.tables, _contest(task, evaluator), values, 0
+    for step in range(1, _MAX_STEPS + 1):
+        found = _greedy(evaluator, contest, values)
+        settled = _is_small(evaluator, found.values - values)
+        due = retunes < _MAX_RETUNES and (settled or step % 4 == 0)
+        if due and _is_stale(evaluator, found.values - tuned_to):
+            tuned_to = values = found.values
+            evaluator, retunes = evaluator.retuned(values), retunes + 1
+            contest = _contest(task, evaluator)
+        elif settled:
+            break
+        elif step == _MAX_STEPS // 2 and _covers_table(tables):
+            # Along a long chain, each sweep carries news one state further. Jump to the end.
+            values, retunes = _empirical_optimum(tables, task.gamma), 0
+        else:
+            values = _evaluated(found, values)
+    return replace(found, settled=settled)
+
+
+def _contest(task: Task, evaluator: Evaluator) -> Contest:
     candidates = np.arange(task.n_actions)
     if task.mask is None:
-        candidates = candidate_actions(fitted.left[:-1], evaluator.right[:-1], task.rng)
-    contest = Contest(tables.pattern, candidates, task.mask)
-    tuned_to, refits, step, last = values, 1, 1.0, None
-    for steps_left in reversed(range(_MAX_STEPS)):
-        policy, best = _improve(evaluator, fitted, contest, incumbent)
-        chain = _chain(evaluator, fitted, policy)
-        if steps_left < _MAX_STEPS - _TRUSTED_STEPS:
-            best = np.minimum(best, _largest_targets(tables, values, gamma))
-        errors = np.clip(best, *bounds) - values
-        change = resolvent(chain, gamma, errors)
-        if last is not None:  # Aitken's step length damps an oscillation
-            turn = change - last
-            step = float(np.clip(-step * (last @ turn) / (turn @ turn + 1e-300), _SHORTEST_STEP, 1))
-        values, last = np.clip(values + step * change, *bounds), change
+        candidates = candidate_actions(evaluator.rows.slopes[0], evaluator.right[:-1], task.rng)
+    return Contest(evaluator.tables.pattern, evaluator.trust, candidates, task.mask)
 
-        noise, moved = np.sqrt(fitted.rows.variances[0]), np.append(values - tuned_to, 0)
-        spread = np.sqrt(np.maximum(chain @ moved**2 - (chain @ moved) ** 2, 0))[:-1]
-        stale = refits < _MAX_REFITS and np.mean(spread / noise) > _STALE
-        size = max(np.abs(errors).mean(), 0.1 * np.abs(change - change.mean()).mean())
-        standard_error = np.mean(noise * np.sqrt((1 - evaluator.shares) / counts))
-        settled = bool(not stale and size <= _TOLERANCE * standard_error + 1e-13)
-        if settled or not steps_left:
+
+def _greedy(evaluator: Evaluator, contest: Contest, values: Floats) -> Plan:
+    targets = evaluator.tables.targets(values, evaluator.gamma)
+    posterior, states = evaluator.posterior(targets), evaluator.tables.states
+    policy, best = contest.everywhere(
+        evaluator.left(posterior), evaluator.right, targets[contest.pairs], states
+    )
+    return Plan(
+        evaluator, contest, targets, posterior, policy, best, capped(evaluator, targets, best)
+    )
+
+
+def _evaluated(found: Plan, before: Floats) -> Floats:
+    """The policy's values after some sweeps. Once all of them move alike, the rest is a series."""
+    evaluator, values, gamma = found.evaluator, found.values, found.evaluator.gamma
+    rows, pairs, trust = evaluator.chosen(found.policy)
+    factors = evaluator.right[:, found.policy] * (1 - trust)
+    for _ in range(_SWEEPS):
+        change = values - before
+        if change.std() <= (1 - gamma) * abs(change.mean()):
+            return np.asarray(values + change.mean() * gamma / (1 - gamma))
+        if _is_small(evaluator, change / (1 - gamma)):
             break
-        if steps_left == _MAX_STEPS // 2 and _covers_table(tables):
-            # Along a long chain, each step carries news one state further. Jump to the end.
-            values, stale = _empirical_optimum(tables, gamma), True
-        if stale:
-            evaluator, tuned_to, refits, last = evaluator.retuned(values), values, refits + 1, None
-        fitted = evaluator(values)
-    return Plan(policy, values, evaluator, fitted, contest, chain, settled)
+        targets = evaluator.tables.targets(values, gamma)
+        q = np.einsum("dn,dn->n", evaluator.left(evaluator.posterior(targets)), factors)
+        q[rows] += trust[rows] * targets[pairs]
+        before, values = values, capped(evaluator, targets, q)
+    return values
 
 
-def _improve(
-    evaluator: Evaluator, fitted: Fitted, contest: Contest, incumbent: Ints | None
-) -> tuple[Ints, Floats]:
-    """The greedy policy and its Q, except that a less certain action must win by a margin.
-
-    The maximum of many estimates is often a wild extrapolation. The last round's policy has been
-    sampled heavily, so it keeps its place until the challenger has been tested too.
-    """
-    tried = fitted.regression + evaluator.trust * fitted.residuals
-    policy, best = contest(fitted.left, evaluator.right, tried)
-    if incumbent is None or not evaluator.parts.caution:
-        return policy, best
-    held, error = evaluator.at(fitted, incumbent)
-    best -= _CAUTION * np.maximum(evaluator.at(fitted, policy)[1] - error, 0)
-    return np.where(best > held, policy, incumbent), np.maximum(best, held)
+def capped(evaluator: Evaluator, targets: Floats, values: Floats) -> Floats:
+    """Values within the range of the sampled pairs, and no higher than the best one nearby."""
+    pattern = evaluator.tables.pattern
+    own = pattern.row_maxima(targets)
+    around = own[evaluator.covariates.sites.neighbours].max(axis=1)
+    ceilings = np.where(pattern.lengths >= min(_ENOUGH_PAIRS, pattern.shape[1]), own, around)
+    values = np.clip(values, targets.min(), own.max())
+    np.minimum(values[: len(own)], ceilings, out=values[: len(own)], where=np.isfinite(ceilings))
+    return values
 
 
-def _largest_targets(tables: Tables, values: Floats, gamma: float) -> Floats:
-    """Each state's ceiling: at a cliff in V, the regression can overshoot every sampled pair."""
-    pattern, ceilings = tables.pattern, np.full(len(values), np.inf)
-    seen = pattern.lengths > 0
-    ceilings[seen] = np.maximum.reduceat(tables.targets(values, gamma), pattern.offsets[:-1][seen])
-    return ceilings
+def visits(found: Plan) -> Floats:
+    """Each row's discounted visits, (I − γ Mᵀ)⁻¹ 1, where γ M = ∂Q(s, π(s)) / ∂V."""
+    evaluator, tables = found.evaluator, found.evaluator.tables
+    policy = found.policy[: len(tables.rows)]
+    rows, pairs, trust = evaluator.chosen(policy)
+    factors = evaluator.right[:, policy] * (1 - trust)
+
+    def system(counts: Floats) -> Floats:
+        pulls = evaluator.rows.shrinker((factors * counts)[None]).means[0] / evaluator.variances
+        influence = evaluator.weights * tables.pattern.products(
+            pulls.astype(np.float32), evaluator.right
+        )
+        influence[pairs] += trust[rows] * counts[rows]
+        return np.asarray(
+            counts - evaluator.gamma * (tables.averaging.T @ influence)[: len(policy)]
+        )
+
+    operator = linalg.LinearOperator((len(policy),) * 2, system, dtype=float)
+    with np.errstate(all="ignore"):
+        counts, _ = linalg.gmres(
+            operator, np.ones(len(policy)), rtol=0.2, restart=_SWEEPS, maxiter=1
+        )
+    return np.asarray(np.fmax(counts, 1))
+
+
+def _is_small(evaluator: Evaluator, errors: Floats) -> bool:
+    """Whether Bellman errors are small beside the standard error of a row's mean."""
+    variances = evaluator.variances * np.maximum(1 - evaluator.shares, 0.3)
+    error = np.mean(np.sqrt(variances / np.maximum(evaluator.tables.row_counts, 1)))
+    return bool(np.abs(errors).mean() <= _TOLERANCE * error + 1e-12)
+
+
+def _is_stale(evaluator: Evaluator, moved: Floats) -> bool:
+    """Whether a change of V has changed how r + γ V(s′) varies within the rows."""
+    tables, moved = evaluator.tables, np.append(moved, 0)
+    first, second = (
+        tables.pattern.row_sums(tables.counts * (tables.averaging @ each))
+        / np.maximum(tables.row_counts, 1)
+        for each in (moved, moved**2)
+    )
+    return bool(np.mean(np.sqrt(np.maximum(second - first**2, 0) / evaluator.variances)) > _STALE)
 
 
 def _covers_table(tables: Tables) -> bool:
-    return tables.fill >= _COVERED and bool(tables.pattern.lengths.all())
+    return tables.fill >= _COVERED and np.count_nonzero(tables.pattern.lengths) == len(
+        tables.states
+    )
 
 
 def _empirical_optimum(tables: Tables, gamma: float) -> Floats:
@@ -128,7 +174,7 @@ def _empirical_optimum(tables: Tables, gamma: float) -> Floats:
 
     def greedy(values: Floats) -> tuple[Ints, Floats]:
         targets = tables.targets(values, gamma)
-        best = np.maximum.reduceat(targets, pattern.offsets[:-1])
+        best = pattern.row_maxima(targets)
         winners = np.flatnonzero(targets == pattern.spread(best))
         return winners[np.searchsorted(winners, pattern.offsets[:-1])], best
 
@@ -136,34 +182,3 @@ def _empirical_optimum(tables: Tables, gamma: float) -> Floats:
         return solver(tables.averaging[pairs][:, :-1], tables.mean_rewards[pairs], start)
 
     return policy_iteration(greedy, evaluate, pattern.shape[0])[1]
-
-
-def _chain(evaluator: Evaluator, fitted: Fitted, policy: Ints) -> Sparse:
-    """The transitions behind each state's estimate, with negative weights left out."""
-    pattern = evaluator.tables.pattern
-    weights = np.maximum(evaluator.influence(fitted, policy), 0)
-    states, chosen = pattern.find(policy)
-    trust = np.zeros(len(policy))
-    trust[states] = evaluator.trust[chosen]
-    weights *= pattern.spread((1 - trust) / (pattern.row_sums(weights) + 1e-30))
-    weights[chosen] += evaluator.trust[chosen]
-    pairs = np.flatnonzero(weights).astype(np.int32)
-    offsets = np.pad(np.searchsorted(pairs, pattern.offsets).astype(np.int32), (0, 1), "edge")
-    mixing = sparse.csr_array((weights[pairs], pairs, offsets), (len(policy) + 1, len(weights)))
-    return mixing @ evaluator.tables.averaging
-
-
-def resolvent(chain: Sparse, gamma: float, offset: Floats) -> Floats:
-    """Roughly (I − γ chain)⁻¹ offset, on the S real states."""
-    scale = np.linalg.norm(offset)
-    if scale == 0:
-        return offset
-    unit = total = np.append(offset / scale, 0)
-    system = linalg.LinearOperator(chain.shape, lambda x: x - gamma * (chain @ x), dtype=float)
-    with np.errstate(all="ignore"):  # a breakdown fails the test below
-        found, _ = linalg.bicgstab(system, unit, rtol=1e-3, maxiter=200)
-        if np.linalg.norm(system @ found - unit) < 0.1:
-            return np.asarray(found[:-1] * scale)
-    for _ in range(min(int(3 / (1 - gamma)), 3000)):
-        total = unit + gamma * (chain @ total)
-    return np.asarray(total[:-1] * scale)

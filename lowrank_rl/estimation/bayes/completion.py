@@ -1,55 +1,23 @@
 """Variational completion of several noisy matrices that share their column factors.
 
-Output c at entry (s, a) is modelled as level[c, s] + slope[c, s] · w[a] + noise. The level has
-a flat prior, because it is large and says nothing about which column is best. Slopes and column
-factors have the learned priors of `shrinkage`, and the two sides are fitted in turn.
+Output c at entry (s, a) is modelled as level[c, s] + slope[c, s] · w[a] + noise. Rows and
+columns both have the learned priors of `shrinkage`, and the two sides are fitted in turn.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from lowrank_rl._types import Floats, Sparse
-from lowrank_rl.estimation.bayes.shrinkage import Posterior, Prior, multiply, sandwich, shrink
+from lowrank_rl._types import Floats, Ints, Sparse
+from lowrank_rl.estimation.bayes.columns import Columns, Source
+from lowrank_rl.estimation.bayes.covariates import Covariates
+from lowrank_rl.estimation.bayes.shrinkage import Posterior, Prior, Shrinker
 from lowrank_rl.numerics.pattern import Pattern
+from lowrank_rl.numerics.stacks import multiply, pack, unpack
 
-_POOLED_DEGREES = 2.0
-_NARROWEST = 0.02
-
-
-@dataclass(frozen=True)
-class Columns:
-    """The posterior of the column factors: means (d, A), covariances (d, d, A), scales (A,)."""
-
-    means: Floats
-    covariances: Floats
-    prior_covariance: Floats
-    scales: Floats
-
-    @classmethod
-    def none(cls, n_columns: int) -> "Columns":
-        """No factors at all: each row is its level."""
-        empty = np.zeros((0, n_columns)), np.zeros((0, 0, n_columns)), np.zeros((0, 0))
-        return cls(*empty, np.ones(n_columns))
-
-    def transformed(self, transform: Floats) -> "Columns":
-        """The factors T w."""
-        prior = transform @ self.prior_covariance @ transform.T
-        return Columns(
-            transform @ self.means, sandwich(transform, self.covariances), prior, self.scales
-        )
-
-    def extended(self, new: Floats) -> "Columns":
-        """With more factors, (e, A), taken as certain until the next sweep."""
-        old, size = len(self.means), len(self.means) + len(new)
-        covariances, prior = np.zeros((size, size, new.shape[1])), np.eye(size)
-        covariances[:old, :old], prior[:old, :old] = self.covariances, self.prior_covariance
-        # A factor that lives in a few columns starts with a narrow prior and wide scales there.
-        typical = np.clip(2.2 * np.median(new**2, axis=1), _NARROWEST, 1)
-        prior[old:, old:] = np.diag(typical)
-        scales = np.maximum(self.scales, np.sum(new**2 / typical[:, None], axis=0) / (3 + size))
-        return Columns(np.vstack([self.means, new]), covariances, prior, scales)
+_POOLED_DEGREES = 10.0
 
 
 @dataclass(frozen=True)
@@ -72,11 +40,19 @@ class Design:
         d, means = len(columns.means), columns.means
         second = pack(columns.covariances + means[:, None] * means)
         sums = (weights @ np.vstack([np.ones(means.shape[1]), means, second]).T).T
-        totals = np.maximum(sums[0], 1e-9)
-        centroids = sums[1 : d + 1] / totals
+        totals = sums[0]
+        centroids = sums[1 : d + 1] / np.maximum(totals, 1e-9)
         return cls(
             totals, centroids, unpack(sums[d + 1 :], d) - centroids[:, None] * sums[1 : d + 1]
         )
+
+    @cached_property
+    def moments(self) -> Floats:
+        """The weighted sum of (w, 1) (w, 1)ᵀ in each row, (d + 1, d + 1, S)."""
+        centres = np.vstack([self.centroids, np.ones(len(self.totals))])
+        moments: Floats = centres[:, None] * (centres * self.totals)
+        moments[:-1, :-1] += self.grams
+        return moments
 
 
 @dataclass(frozen=True)
@@ -115,115 +91,130 @@ class Outputs:
 
 @dataclass(frozen=True)
 class Rows:
-    """The posterior of the rows: slopes, levels (m, S), and residual variances (m, S)."""
+    """The rows of each output: slopes, then the level.
 
-    slopes: Posterior
-    levels: Floats
+    Attributes:
+        posterior: Their means, (m, d + 1, S).
+        shrinker: The map from scores that gave those.
+        variances: The variance of a sample about the regression that it assumed, (m, S).
+        refitted: A better prior and better variances, for the next fit to start from.
+    """
+
+    posterior: Posterior
+    shrinker: Shrinker
     variances: Floats
+    refitted: tuple[Prior, Floats]
+
+    @property
+    def slopes(self) -> Floats:
+        """(m, d, S)."""
+        return self.posterior.means[:, :-1]
 
 
-def fit_rows(
-    pattern: Pattern,
-    outputs: Outputs,
-    design: Design,
-    columns: Columns,
-    covariates: Floats,
-    start: tuple[Prior, Floats] | None,
-    steps: int,
-    floor: float,
-    heavy_tails: bool,
-) -> Rows:
-    """Regress each row on the column factors, learning its noise and the prior as it goes.
+class RowRegression:
+    """Regresses each row on the column factors, learning its noise and the prior as it goes.
 
     Args:
         pattern: The observed entries.
         outputs: Their values.
-        design: Their weights, summed against `columns`.
+        weights: Their relative precisions, as a matrix.
         columns: The column factors.
-        covariates: What is known of each row, (q, S); the prior mean is linear in it.
-        start: The prior and the variances to start from.
-        steps: Updates of both.
         floor: The least share of a row's variance that counts as noise.
-        heavy_tails: Whether each row has a prior scale of its own.
     """
-    scores = outputs.scores(columns)
-    (_, d, n), freedom = scores.shape, np.maximum(pattern.lengths - 1, 0)
-    total = _pooled(outputs.squares, freedom)
-    typical = total.mean(axis=1)[:, None, None] * np.eye(d) / max(d, 1)
-    prior, variances = start or (Prior(typical, np.ones(n)), total)
-    for _ in range(steps):
-        precision = 1 / variances[:, None]
-        slopes = shrink(
-            design.grams * precision[:, None], scores * precision, covariates, prior, heavy_tails
+
+    def __init__(
+        self, pattern: Pattern, outputs: Outputs, weights: Sparse, columns: Columns, floor: float
+    ) -> None:
+        self._lengths, self._outputs, self._floor = pattern.lengths, outputs, floor
+        self.design, self._contrasts = Design.of(weights, columns), outputs.scores(columns)
+        self._scores = outputs.means[:, None] * self.design.moments[-1]
+        self._scores[:, :-1] += self._contrasts
+
+    def fit(self, covariates: Covariates, start: tuple[Prior, Floats] | None, steps: int) -> Rows:
+        """Take `steps` updates of the prior and the variances, from `start` or afresh."""
+        prior, variances = start or self._afresh(covariates)
+        for _ in range(steps):
+            precisions = self.design.moments / variances[:, None, None]
+            shrinker = Shrinker(precisions, covariates, prior, levelled=True)
+            rows = self.update(covariates, shrinker, variances)
+            prior, variances = rows.refitted
+        return rows
+
+    def update(self, covariates: Covariates, shrinker: Shrinker, variances: Floats) -> Rows:
+        """One update, with a `shrinker` that was made for this design and these variances."""
+        posterior, near = shrinker(self._scores / variances[:, None]), covariates.sites.neighbours
+        # A noisy row is usually also an unusual one.
+        usual = np.exp(np.log(variances).mean(axis=0))
+        prior, shared = shrinker.refitted(posterior, usual / np.median(usual))
+        fitted = np.einsum("ijn,mijn->mn", self.design.moments, shrinker.covariances) / variances
+        freedom = np.maximum(self._lengths - fitted, 0)
+        freedom *= np.clip(1 - shared.sum(axis=1) / (freedom.sum(axis=1) + 1e-9), 0.3, 1)[:, None]
+        better = pooled(self._squared_errors(posterior.means), freedom, near)
+        return Rows(
+            posterior,
+            shrinker,
+            variances,
+            (prior, np.maximum(better, self._floor * self._total(near))),
         )
-        prior = slopes.prior
-        explained = np.sum(slopes.means * (2 * scores - multiply(design.grams, slopes.means)), 1)
-        fitted = np.einsum("ijn,mijn->mn", design.grams, slopes.covariances) / variances
-        left_over = np.maximum(outputs.squares - explained, 0)
-        variances = np.maximum(_pooled(left_over, np.maximum(freedom - fitted, 0)), floor * total)
-    levels = outputs.means - np.sum(slopes.means * design.centroids, axis=1)
-    return Rows(slopes, levels, variances)
+
+    def _squared_errors(self, means: Floats) -> Floats:
+        """Σ weight × (value − level − slope · w)², per output and row."""
+        outputs, design, slopes = self._outputs, self.design, means[:, :-1]
+        misses = outputs.means - means[:, -1] - np.sum(slopes * design.centroids, axis=1)
+        explained = np.sum(slopes * (2 * self._contrasts - multiply(design.grams, slopes)), axis=1)
+        return np.asarray(np.maximum(outputs.squares - explained + design.totals * misses**2, 0))
+
+    def _total(self, neighbours: Ints) -> Floats:
+        squares = self._outputs.squares
+        return pooled(squares, np.maximum(self._lengths - 1, 0 * squares), neighbours)
+
+    def _afresh(self, covariates: Covariates) -> tuple[Prior, Floats]:
+        """Slopes as large as the spread within rows, and levels as large as that between them."""
+        total, d = self._total(covariates.sites.neighbours), len(self.design.centroids)
+        within = total.mean(axis=1, keepdims=True)
+        between = within + self._outputs.means.var(axis=1, keepdims=True)
+        sizes = np.hstack([within.repeat(d, axis=1) / max(d, 1), between])
+        return Prior(sizes[:, None] * np.eye(d + 1), np.ones(total.shape[1])), total
 
 
-def _pooled(squares: Floats, freedom: Floats) -> Floats:
-    """Each row's variance, steadied by two degrees of freedom at the typical row's."""
-    seen = np.broadcast_to(freedom, squares.shape).min(axis=0) >= 0.5
-    own = (squares / np.maximum(freedom, 0.5))[:, seen]
-    typical = (
-        np.median(own, axis=1) + 1e-3 * own.mean(axis=1) if seen.any() else np.ones(len(squares))
-    )
-    return np.asarray(
-        (squares + _POOLED_DEGREES * typical[:, None] + 1e-20) / (freedom + _POOLED_DEGREES)
-    )
+def pooled(squares: Floats, freedom: Floats, neighbours: Ints) -> Floats:
+    """Each row's variance, steadied by its neighbours', and theirs by the typical row's."""
+    seen = freedom.min(axis=0) >= 0.5
+    own = (squares / np.maximum(freedom, 0.5))[:, seen] if seen.any() else np.ones_like(squares)
+    typical = (np.median(own, axis=1) + 1e-3 * own.mean(axis=1))[:, None]
+    near, degrees = (sum(each[:, ring] for ring in neighbours.T) for each in (squares, freedom))
+    local = (near + 2 * typical) / (degrees + 2)
+    return np.asarray((squares + _POOLED_DEGREES * local + 1e-14) / (freedom + _POOLED_DEGREES))
 
 
 def fit_columns(
     weights: Sparse,
     outputs: Outputs,
-    design: Design,
     rows: Rows,
     columns: Columns,
-    covariates: Floats,
-    heavy_tails: bool,
+    covariates: Covariates,
 ) -> Columns:
     """Regress each column on the rows' slopes, in all outputs at once."""
     d, precision = len(columns.means), 1 / rows.variances[:, None]
-    information = np.sum(rows.slopes.second_moments() * precision[:, None], axis=0)
-    sums = (weights.T @ np.vstack([multiply(information, design.centroids), pack(information)]).T).T
+    means = rows.posterior.means.copy()
+    means[:, -1] -= outputs.means  # as the outputs are centred
+    moments = rows.shrinker.covariances + means[:, :, None] * means[:, None]
+    moments = np.sum(moments * precision[:, None], axis=0)
+    sums = (weights.T @ np.vstack([-moments[:-1, -1], pack(moments[:-1, :-1])]).T).T
     scores = sums[:d].copy()
-    for matrix, slopes in zip(outputs.weighted, rows.slopes.means * precision, strict=True):
+    for matrix, slopes in zip(outputs.weighted, rows.slopes * precision, strict=True):
         scores += (matrix.T @ np.ascontiguousarray(slopes.T, matrix.dtype)).T
     precisions = unpack(sums[d:], d)[None]
-    prior = Prior(columns.prior_covariance[None], columns.scales)
+    prior = Prior(
+        columns.prior_covariance[None],
+        columns.scales,
+        [columns.trend] if columns.trend.size else None,
+    )
     for _ in range(2):
-        fit = shrink(precisions, scores[None], covariates, prior, heavy_tails)
-        prior = fit.prior
-    return Columns(fit.means[0], fit.covariances[0], prior.covariance[0], prior.scales)
-
-
-def normalise(columns: Columns) -> tuple[Columns, Floats]:
-    """Centre and whiten the factors, best known first.
-
-    Returns:
-        The new factors, and the matrix that carries slopes over to them.
-    """
-    means = columns.means - columns.means.mean(axis=1, keepdims=True)
-    known = means @ means.T / means.shape[1]
-    values, vectors = np.linalg.eigh(known + columns.covariances.mean(axis=-1))
-    whiten = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + 1e-30))).T
-    rotation = np.linalg.eigh(whiten @ known @ whiten.T)[1]
-    transform = rotation.T[::-1] @ whiten
-    centred = Columns(means, columns.covariances, columns.prior_covariance, columns.scales)
-    return centred.transformed(transform), np.linalg.inv(transform).T
-
-
-def pack(matrices: Floats) -> Floats:
-    """The upper triangles of symmetric matrices (d, d, n), as (d(d+1)/2, n)."""
-    return matrices[np.triu_indices(len(matrices))]
-
-
-def unpack(triangles: Floats, d: int) -> Floats:
-    """Undo `pack`."""
-    position = np.zeros((d, d), np.intp)
-    position[np.triu_indices(d)] = np.arange(len(triangles))
-    return triangles[np.maximum(position, position.T)]
+        shrinker = Shrinker(precisions, covariates, prior, levelled=False)
+        posterior = shrinker(scores[None])
+        prior = shrinker.refitted(posterior)[0]
+    assert prior.trends is not None
+    source = Source(shrinker, shrinker.observed(posterior)[0], np.eye(d))
+    learned = prior.covariance[0], prior.scales, prior.trends[0]
+    return Columns(posterior.means[0], shrinker.covariances[0], *learned, source)

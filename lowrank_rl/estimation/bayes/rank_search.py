@@ -10,7 +10,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from lowrank_rl._types import Floats, Sparse
-from lowrank_rl.estimation.bayes.completion import Columns, Design, Outputs, Rows
+from lowrank_rl.estimation.bayes.columns import Columns
+from lowrank_rl.estimation.bayes.completion import Design, Outputs, Rows
 from lowrank_rl.numerics.pattern import Pattern
 
 _KRYLOV_STEPS = 8
@@ -18,11 +19,6 @@ _WIDE_MARGIN = 1.1
 _NARROW_MARGIN = 5.0  # over √n: the spread of a top eigenvalue that averages n terms
 _SPARSE_MARGIN = 1.4
 _SPARSE_CUT = 3.0
-# Fitting leaves a slight pattern in the residuals, which a tall matrix makes significant. So
-# the margins grow by these multiples of S / A.
-_NARROW_BIAS = 0.05
-_WIDE_BIAS = 0.005
-_NOISE_DEGREES = 30.0
 
 _Spectrum = tuple[Floats, Floats]
 """Eigenvalues, largest first, and their column factors, one per column of the array."""
@@ -38,41 +34,32 @@ def residuals(
 ) -> list[Floats]:
     """Per output, each entry's residual, scaled so that every row has about unit energy."""
     root = np.sqrt(weights).astype(np.float32)
-    factors = np.vstack([columns.means, np.ones(pattern.shape[1])])
     scales = (1 / np.sqrt(rows.variances * (pattern.lengths + 1))).astype(np.float32)
     found = []
-    for matrix, slopes, scale in zip(outputs.weighted, rows.slopes.means, scales, strict=True):
+    for matrix, slopes, scale in zip(outputs.weighted, rows.slopes, scales, strict=True):
         left = np.vstack([slopes, -np.sum(slopes * design.centroids, axis=0)]).astype(np.float32)
-        residual = matrix.data.astype(np.float32) / root - root * pattern.products(left, factors)
+        residual = matrix.data.astype(np.float32) / root - root * pattern.products(
+            left, columns.right
+        )
         found.append(residual * pattern.spread(scale))
     return found
-
-
-def column_noise(pattern: Pattern, squares: Floats, degrees: Floats) -> Floats:
-    """Each column's variance as a multiple of its rows', from sums of squares per entry."""
-    energy = pattern.row_sums(squares)
-    relative = squares * pattern.spread(pattern.row_sums(degrees) / (energy + 1e-30))
-    totals = np.bincount(pattern.columns, relative, pattern.shape[1])
-    counts = np.bincount(
-        pattern.columns, degrees * pattern.spread(energy > 1e-20), pattern.shape[1]
-    )
-    return np.asarray((totals + _NOISE_DEGREES) / (counts + _NOISE_DEGREES))
 
 
 class Search:
     """Looks for missing factors in one set of residuals.
 
-    There are three narrow searches, which need few samples: among factors whose slopes follow
-    the row covariates, among those that also live in a few columns, and among factors that
-    follow the column covariates. The wide search assumes nothing.
+    The narrow searches need few samples: they look among factors whose slopes follow a set of
+    row covariates, or that follow the column covariates, or both, or that live in a few columns.
+    The wide search assumes nothing.
     """
 
     def __init__(
         self,
         pattern: Pattern,
         errors: list[Floats],
-        row_covariates: Floats,
+        row_sets: list[Floats],
         column_covariates: Floats,
+        rank: int,
         rng: np.random.Generator,
     ) -> None:
         energy = np.bincount(pattern.columns, sum(error**2 for error in errors), pattern.shape[1])
@@ -82,34 +69,46 @@ class Search:
             [pattern.matrix(e) for e in errors],
             [pattern.matrix(e * signs) for e in errors],
         ]
-        probes = np.ascontiguousarray(row_covariates.T, np.float32)
         self._images = [
-            np.hstack([m.T @ probes for m in side]) * self._scale for side in self._matrices
+            [np.hstack([m.T @ probes for m in side]) * self._scale for side in self._matrices]
+            for probes in (np.ascontiguousarray(each.T, np.float32) for each in row_sets)
         ]
-        self._column_covariates, self._start = column_covariates, rng.normal(size=pattern.shape[1])
+        self._smooth = np.linalg.qr(column_covariates.T / self._scale)[0]
+        self._start = rng.normal(size=pattern.shape[1])
+        # The fit has emptied `rank` directions, which leaves the same energy to fewer.
+        self._crowding = pattern.shape[1] / max(pattern.shape[1] - rank, 1)
 
     def column_misfit(self) -> Floats:
-        """Per column, a χ² statistic for residuals that follow the row covariates."""
-        return np.asarray(np.sum(self._images[0] ** 2, axis=1))
+        """Per column, a χ² statistic for residuals that follow the first row covariates."""
+        return np.asarray(np.sum(self._images[0][0] ** 2, axis=1))
 
     def narrow(self) -> Floats:
         """The factors, (e, A), from the narrow search that finds most."""
         n_rows, n_columns = self._matrices[0][0].shape
-        bias = _NARROW_BIAS * n_rows / n_columns
-        found = [
-            _beyond(map(_along_rows, self._images), 1 + _NARROW_MARGIN / np.sqrt(n_columns) + bias),
-            _beyond(map(_in_few_columns, self._images), _SPARSE_MARGIN + bias),
-        ]
-        if len(self._column_covariates) > 1:
-            margin = 1 + _NARROW_MARGIN / np.sqrt(n_rows)
-            found.append(_beyond(map(self._along_columns, self._matrices), margin))
+
+        def margin(terms: int) -> float:
+            return float(self._crowding + _NARROW_MARGIN / np.sqrt(terms))
+
+        found = [_beyond(map(self._along_columns, self._matrices), margin(n_rows))]
+        for images in self._images:
+            width = images[0].shape[1]
+            found += [
+                _beyond(map(_along_rows, images), margin(max(n_columns, width))),
+                _beyond(map(_in_few_columns, images), _SPARSE_MARGIN * self._crowding),
+                _beyond(map(self._along_both, images), margin(max(self._smooth.shape[1], width))),
+            ]
         return self._standardised(max(found, key=lambda pair: pair[0])[1])
 
     def wide(self) -> Floats:
         """The factors, (e, A), from the search among all."""
-        n_rows, n_columns = self._matrices[0][0].shape
-        margin = _WIDE_MARGIN + _WIDE_BIAS * n_rows / n_columns
-        return self._standardised(_beyond(map(self._anywhere, self._matrices), margin)[1])
+        spectra = map(self._anywhere, self._matrices)
+        return self._standardised(_beyond(spectra, _WIDE_MARGIN * self._crowding)[1])
+
+    def _along_both(self, images: Floats) -> _Spectrum:
+        values, factors = _along_rows(self._smooth.T @ images)
+        # So small a matrix may be quiet by luck; noise reaches (√rows + √columns)² on average.
+        edge = np.mean(images**2) * np.sum(np.sqrt([len(factors), images.shape[1]])) ** 2
+        return np.maximum(values, edge * (values == values[0])), self._smooth @ factors
 
     def _standardised(self, factors: Floats) -> Floats:
         new = (factors * self._scale).T
@@ -117,7 +116,7 @@ class Search:
         return np.asarray(new / (new.std(axis=1, keepdims=True) + 1e-30))
 
     def _along_columns(self, matrices: list[Sparse]) -> _Spectrum:
-        basis = np.linalg.qr(self._column_covariates.T / self._scale)[0]
+        basis = self._smooth
         probes = (basis * self._scale).astype(np.float32)
         values, vectors = np.linalg.eigh(
             sum(image.T @ image for image in (m @ probes for m in matrices))

@@ -1,134 +1,154 @@
 """Empirical Bayes for many small regressions that resemble each other.
 
-Item n has a coefficient vector xₙ of length d in each of m outputs, known through a Gaussian
-likelihood with precision Jₙ and score hₙ. The prior is xₙ ~ N(B cₙ, λₙ Σ): the mean is a
-regression on known covariates cₙ, and the scale λₙ makes the tails heavy, so that a rare item
-is not shrunk to the crowd. B, Σ and λ are all learned.
+Item n has a vector xₙ of length d in each of m outputs, known through a Gaussian likelihood with
+precision Jₙ and score hₙ. The prior is xₙ = B φₙ + oₙ: a `Trend` in the item's covariates, plus a
+part of its own, oₙ ~ N(0, λₙ Σ). The scale λₙ makes the tails heavy, so that a rare item is not
+shrunk to the crowd, and does not bend the trend. Σ, λ and the trend's variances are all learned.
 
 Arrays keep the items last, (m, d, d, n), so that each NumPy call runs over all of them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from lowrank_rl._types import Floats
+from lowrank_rl.estimation.bayes.covariates import Covariates
+from lowrank_rl.estimation.bayes.trend import Trend
+from lowrank_rl.numerics.stacks import invert, multiply, roots, sandwich
 
-_TAIL_DEGREES = 3.0
-_LEAST_VARIANCE = 1e-5  # of the coefficients' mean square, so that Σ stays invertible
+_TAIL_DEGREES = 25.0
+_STRIDE = 10.0  # the most that Σ changes in a step
+_LEAST_SHARE = 1e-3  # of an item's own data in its posterior, so that Σ can grow again
 
 
 @dataclass(frozen=True)
 class Prior:
-    """The learned spread: Σ, (m, d, d), and λ, (n,)."""
+    """Σ, (m, d, d); λ, (n,); and each output's `Trend` variances, once they are learned."""
 
     covariance: Floats
     scales: Floats
+    trends: list[Floats] | None = None
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Means (m, d, n), covariances (m, d, d, n), and the prior refitted to them."""
+    """Means (m, d, n), the trend B φ within them, and each output's coefficients B."""
 
     means: Floats
-    covariances: Floats
-    prior: Prior
-
-    def second_moments(self) -> Floats:
-        """E[x xᵀ], (m, d, d, n)."""
-        return np.asarray(self.covariances + self.means[:, :, None] * self.means[:, None])
+    trend: Floats
+    coefficients: list[Floats]
 
 
-def shrink(
-    precisions: Floats, scores: Floats, covariates: Floats, prior: Prior, heavy_tails: bool
-) -> Posterior:
-    """Compute the posterior under the best prior mean, then update the prior's spread once.
+class Shrinker:
+    """The linear map from scores to posterior means, for given precisions and a given prior.
 
     Args:
         precisions: J, (m, d, d, n).
-        scores: h, (m, d, n), so that J⁻¹h is the least-squares estimate.
-        covariates: c, (q, n).
-        prior: The current Σ and λ.
-        heavy_tails: Whether to learn λ.
+        covariates: φ.
+        prior: Σ, λ and the trend's variances.
+        levelled: See `Trend`.
+
+    Attributes:
+        covariances: C = (J + (λ Σ)⁻¹)⁻¹, the posterior covariance given the trend.
     """
-    _, d, n = scores.shape
-    if d == 0:
-        return Posterior(scores, precisions, prior)
-    # Work where Σ is the identity.
-    root = np.linalg.cholesky(prior.covariance)
-    tightness, diagonal = 1 / prior.scales, np.arange(d)
-    spread = sandwich(root.mT, precisions)
-    spread[:, diagonal, diagonal] += tightness
-    invert(spread)
-    own = multiply(spread, root.mT @ scores)
-    pull = spread * tightness  # the share of the prior mean in the posterior mean
-    kept = -pull
-    kept[:, diagonal, diagonal] += 1
-    centres = _regress(kept * tightness, own * tightness, covariates)
-    means = own + multiply(pull, centres)
 
-    # MacKay's fixed point: compare the scatter with the degrees of freedom that the data fixed.
-    offsets = means - centres
-    scatter = (offsets * tightness) @ offsets.mT
-    freedom = kept.sum(axis=-1) * max(1 - len(covariates) / n, 0.1)
-    identity = np.eye(d)
-    whiten = _power(freedom + 2 * identity, -0.5)
-    covariance = root @ whiten @ (scatter + 2 * identity) @ whiten @ root.mT
-    scales = prior.scales
-    if heavy_tails:
-        distance = np.sum(offsets**2, axis=(0, 1))
-        fixed = kept[:, diagonal, diagonal].sum(axis=(0, 1))
-        scales = (_TAIL_DEGREES + distance) / (_TAIL_DEGREES + np.maximum(fixed, 0))
-    means = root @ means
-    size = np.einsum("mdn,mdn,n->m", means, means, tightness) / (n * d)
-    covariance += (_LEAST_VARIANCE * size + 1e-30)[:, None, None] * identity
-    return Posterior(means, sandwich(root, spread), Prior(covariance, scales))
+    def __init__(
+        self, precisions: Floats, covariates: Covariates, prior: Prior, levelled: bool
+    ) -> None:
+        # Work where Σ is the identity.
+        self._prior, self._root = prior, np.linalg.cholesky(prior.covariance)
+        self._whiten, diagonal = np.linalg.inv(self._root), np.arange(precisions.shape[1])
+        self._seen = max(int(np.count_nonzero(precisions[0, -1, -1])), 1)
+        spread = sandwich(self._root.mT, precisions)
+        spread[:, diagonal, diagonal] += 1 / prior.scales
+        invert(spread)
+        self.covariances = sandwich(self._root, spread)
+        self._kept = spread / -prior.scales  # the share of an item's own data in its posterior
+        self._kept[:, diagonal, diagonal] += 1
+        self._kept *= precisions[0, -1, -1] > 0
+        # With o integrated out, an item tells the trend J̃ = (J⁻¹ + λ Σ)⁻¹.
+        self._told = sandwich(self._whiten.mT, self._kept / prior.scales)
+        self._trends = [
+            Trend(
+                each, covariates, None if prior.trends is None else prior.trends[output], levelled
+            )
+            for output, each in enumerate(self._told)
+        ]
+
+    def __call__(self, scores: Floats) -> Posterior:
+        """The means C h + C (λ Σ)⁻¹ B φ, for scores h, (m, d, n)."""
+        own = multiply(self.covariances, scores)
+        told = self._tightened(own)
+        coefficients = [each.coefficients(h) for each, h in zip(self._trends, told, strict=True)]
+        return self._with_trend(own, coefficients)
+
+    def deviation(self, rng: np.random.Generator) -> Floats:
+        """A draw from the first output's posterior, less its mean, (d, n)."""
+        own = multiply(self._roots, rng.standard_normal(self._roots.shape[1:]))
+        return np.asarray(self._with_trend(own, [self._trends[0].deviation(rng)]).means[0])
+
+    def observed(self, found: Posterior) -> Floats:
+        """Each item's vector as its own data alone show it, to first order, (m, d, n)."""
+        typical = np.einsum("mkkn->mk", self._told)[..., None] / self._seen + 1e-100
+        return np.asarray(found.trend + self._tightened(found.means - found.trend) / typical)
+
+    def refitted(self, found: Posterior, usual: Floats | float = 1.0) -> tuple[Prior, Floats]:
+        """A better prior, with λ drawn towards `usual`; and the trend's degrees of freedom."""
+        pairs = zip(self._trends, found.coefficients, strict=True)
+        variances, used = zip(*(each.refitted(b) for each, b in pairs), strict=True)
+        offsets = self._whiten @ (found.means - found.trend)
+        left = np.maximum(1 - np.array(used) / self._seen, 0.1)  # of the items' degrees of freedom
+        shrink = self._root.mT * np.sqrt(left)[:, None] @ self._whiten.mT
+        freedom = shrink @ self._kept.sum(axis=-1) @ shrink.mT
+        information = shrink @ np.sum(self._kept @ self._kept.mT, axis=1) @ shrink.mT
+        scatter = (offsets / self._prior.scales) @ offsets.mT
+        spread = own_spread(scatter, freedom, information, self._seen)
+        fixed = np.einsum("mkkn->n", self._kept) * left.mean()
+        scales = tail_scales(np.sum(offsets**2, axis=(0, 1)), fixed, usual)
+        return Prior(self._root @ spread @ self._root.mT, scales, list(variances)), np.array(used)
+
+    @cached_property
+    def _roots(self) -> Floats:
+        return roots(self.covariances[0])
+
+    def _tightened(self, vectors: Floats) -> Floats:
+        return np.asarray(self._whiten.mT @ (self._whiten @ vectors) / self._prior.scales)
+
+    def _with_trend(self, own: Floats, coefficients: list[Floats]) -> Posterior:
+        trend = np.array(
+            [each.means(b) for each, b in zip(self._trends, coefficients, strict=True)]
+        )
+        return Posterior(
+            own + multiply(self.covariances, self._tightened(trend)), trend, coefficients
+        )
 
 
-def _regress(weights: Floats, weighted: Floats, covariates: Floats) -> Floats:
-    """Generalised least squares: the fitted B c, (m, d, n), for weights (m, d, d, n)."""
-    (m, d, n), q = weighted.shape, len(covariates)
-    products = (covariates[:, None] * covariates).reshape(q * q, n)
-    normal = (weights.reshape(-1, n) @ products.T).reshape(m, d, d, q, q)
-    normal = normal.transpose(0, 1, 3, 2, 4).reshape(m, d * q, d * q)
-    ridge = 1e-9 * np.trace(normal, axis1=1, axis2=2) / (d * q) + 1e-9
-    normal += ridge[:, None, None] * np.eye(d * q)
-    coefficients = np.linalg.solve(normal, (weighted @ covariates.T).reshape(m, d * q, 1))
-    return np.asarray(coefficients.reshape(m, d, q) @ covariates)
+def tail_scales(distances: Floats, freedom: Floats, usual: Floats | float) -> Floats:
+    """λ = (ν λ₀ + oᵀ Σ⁻¹ o) / (ν + degrees of freedom): Student's t as a scale mixture."""
+    return np.asarray((_TAIL_DEGREES * usual + distances) / (_TAIL_DEGREES + freedom))
 
 
-def _power(matrices: Floats, exponent: float) -> Floats:
+def own_spread(scatter: Floats, freedom: Floats, information: Floats, count: int) -> Floats:
+    """Fisher's scoring step for Σ, where it is now I: I + K^−½ (S − F) K^−½ − K^−½.
+
+    The last term is about a standard error. It sends to 0 a spread that chance could explain.
+
+    Args:
+        scatter: S, the sum of o oᵀ / λ, (m, d, d).
+        freedom: F, what S would be if Σ were right.
+        information: K, Fisher's.
+        count: The items with data.
+    """
+    whiten = _mapped(information, lambda values: (np.maximum(values, 0) + 1e-12) ** -0.5)
+    step = whiten @ (scatter - freedom) @ whiten - whiten
+    least = _LEAST_SHARE * count
+    floor = _mapped(freedom, lambda values: least / np.maximum(values, least / _STRIDE**2) - 1, 0)
+    return _mapped(step, lambda values: np.minimum(1 + values, _STRIDE), 1 / _STRIDE) + floor
+
+
+def _mapped(matrices: Floats, function: Callable[[Floats], Floats], least: float = 0) -> Floats:
     values, vectors = np.linalg.eigh(matrices)
-    return np.asarray(vectors * np.maximum(values, 1e-12)[..., None, :] ** exponent @ vectors.mT)
-
-
-def sandwich(transform: Floats, matrices: Floats) -> Floats:
-    """T M Tᵀ for transforms (..., e, d) and matrices (..., d, d, n)."""
-    *outer, d, _, n = matrices.shape
-    half = transform @ matrices.reshape(*outer, d, d * n)
-    return np.asarray(transform[..., None, :, :] @ half.reshape(*outer, transform.shape[-2], d, n))
-
-
-def multiply(matrices: Floats, vectors: Floats) -> Floats:
-    """M v for matrices (..., d, d, n) and vectors (..., d, n)."""
-    return np.asarray(np.einsum("...ijn,...jn->...in", matrices, vectors))
-
-
-def invert(matrices: Floats) -> None:
-    """Invert positive definite matrices (m, d, d, n) in place, by Gauss–Jordan sweeps.
-
-    For thousands of tiny matrices this is several times faster than LAPACK's loop over them.
-    """
-    _, d, _, n = matrices.shape
-    step = max(64, 2**15 // max(d * d, 1))
-    for output in matrices:
-        for start in range(0, n, step):
-            block = output[:, :, start : start + step].copy()
-            update = np.empty_like(block)
-            for pivot in range(d):
-                inverse = 1 / block[pivot, pivot]
-                scaled = block[pivot] * inverse
-                block -= np.multiply(block[pivot, :, None], scaled, out=update)
-                block[pivot] = block[:, pivot] = scaled
-                block[pivot, pivot] = -inverse
-            np.negative(block, out=output[:, :, start : start + step])
+    return np.asarray(vectors * np.maximum(function(values), least)[..., None, :] @ vectors.mT)

@@ -46,18 +46,3 @@ def sampled_anchors(scores: Floats, count: int, rng: np.random.Generator) -> Int
 def top_anchors(scores: Floats, count: int) -> Ints:
     """The `count` indices of highest score."""
     return np.sort(np.argsort(-scores, kind="stable")[:count])
-
-
-def volume_anchors(factors: Floats, count: int) -> Ints:
-    """Greedily pick the rows of `factors`, (n, d), with most leverage over those picked so far.
-
-    That is the row that adds most volume, so near-duplicates are passed over.
-    """
-    basis = np.linalg.qr(factors)[0]
-    spread, chosen = basis * 1e3, np.zeros(min(count, len(factors)), np.intp)
-    for step in range(len(chosen)):
-        gains = np.sum(spread * basis, axis=1)
-        gains[chosen[:step]] = -np.inf
-        pick = chosen[step] = gains.argmax()
-        spread -= np.outer(spread @ basis[pick], spread[pick]) / (1e-3 + gains[pick])
-    return np.sort(chosen)

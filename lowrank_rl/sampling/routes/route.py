@@ -25,7 +25,7 @@ class Draw:
         next_states: Indices, not yet checked.
         terminated: Truncation is not termination.
         error: What cut the draw short, Ctrl-C included.
-        points: The exact next states, (n, axes), where `next_states` had to be rounded.
+        points: On a grid, the next states before rounding, (n, axes), counted in nodes.
         marks: Where the simulator's generators ended; see `Noise.marks`.
     """
 

@@ -37,18 +37,19 @@ class Episodes(Subject):
         """See `Subject`."""
         if not self._resets_plainly:
             return None
-        return self._states.index_of_one(self.env.reset(**self.noise.reset_arguments())[0])
+        return self._states.index_of_one(self.env.reset()[0])
 
     def step(self, action: int) -> Step:
         """See `Subject`."""
         seen, reward, terminated, truncated, info = self.env.step(self._actions.element(action))
         state = self._states.index_of_one(seen)
-        return Step(float(reward), state, bool(terminated), bool(truncated), seen, dict(info))
+        return Step(float(reward), state, bool(terminated), bool(truncated), seen, dict(info or {}))
 
     def review(self, episodes: list[list[Step]], limits: Limits) -> list[str]:
         """Whether a step's `info` forbids an action that would be sampled."""
+        masks = action_masks.MaskReader(self.env)
         for step in (step for episode in episodes for step in episode if not step.terminated):
-            told = action_masks.in_info(self.env, step.info)
+            told = masks.in_info(step.info)
             if told is not None and self.goes_on_from(step.state, limits):
                 used = np.ones_like(told) if limits.mask is None else limits.mask[step.state]
                 if (used & ~told).any():
@@ -78,7 +79,7 @@ class Stepping(Episodes):
 
     def place(self, state: int) -> dict[str, Any]:
         """`begin`, with fresh noise for the step that follows."""
-        info = self.begin(state, **self.noise.reset_arguments())
+        info = self.begin(state)
         self.noise.refresh()
         return info
 
@@ -139,13 +140,12 @@ class Setter(Stepping):
         self._shown = known and wrappers.watch_resets(env)
 
     def begin(self, index: int, **arguments: Any) -> dict[str, Any]:
-        """See `Stepping`. A reset's `info` would describe another state, so there is none."""
+        """See `Stepping`. The unwrapped env's `info` describes another state, and is left out."""
         state = self._inner_state(index)
         if self._shown:
-            wrappers.reset_into(self.env, self._set, state, state, **arguments)
-        else:
-            self.env.reset(**arguments)  # first: a reset after the setter would undo it
-            self._set(self._inner, state)
+            return wrappers.reset_into(self.env, self._set, state, state, **arguments)[1]
+        self.env.reset(**arguments)  # first: a reset after the setter would undo it
+        self._set(self._inner, state)
         return {}
 
     def verify(self) -> None:
@@ -177,7 +177,7 @@ def stepping_route(env: Env, spaces: Spaces, set_state: SetState | None) -> Step
         wrappers.refuse_memory(env)
         route = Setter(env, spaces, _inner_states(env, spaces.states, False), set_state)
         route.verify()
-    route.noise.study(lambda: route.begin(0), env.unwrapped.reset)
+    route.noise.study(lambda: route.begin(0))
     return route
 
 
