@@ -1,60 +1,58 @@
-"""What each part of the default agent buys: the gap with that part switched off."""
+"""What each part of the default agent buys: paired runs on twenty seeds, with that part off."""
 
-import dataclasses
+import contextlib
+import functools
+from unittest import mock
 
 import numpy as np
-from common import SEEDS, TUNED_ON, in_parallel, setting, show
+import ordered_problems
+from common import in_parallel, setting, show
+from scipy import stats
 
 import lowrank_rl as lr
-from lowrank_rl.agents.replay.parts import Parts
-from lowrank_rl.agents.replay.rounds import ReplayLearner
 
-SHARE = 0.3  # of each problem's budget
-PROBLEMS = (*TUNED_ON, "sepsis", "random")
-PARTS = [field.name for field in dataclasses.fields(Parts)]
-
-
-class Ablated(lr.LoRaPI):
-    """The default agent, less one part."""
-
-    def __init__(self, env, seed, part):
-        self.parts = Parts(**{part: False})
-        super().__init__(env, seed=seed)
-
-    def _make_learner(self, task, **options):
-        return ReplayLearner(task, self.parts)
+SEEDS = range(100, 120)  # this decides what is kept, so it is tuning
+BUDGETS = {"rare": 100_000, "pricing": 10_000, "fishery": 3000}
+PARTS = {
+    "nothing": {},
+    "smoothness": {"agents.replay.rounds._FUNCTIONS": (1, 1, 1)},
+    "leverage": {"agents.replay.doubts.leverage": lambda plan, d, v, menus, r: np.ones(menus.shape)},
+    "anchors": {"agents.replay.allocation._ANCHORS": 0},
+    "values": {"agents.replay.allocation._ON_VALUES": 0},
+    "suspects": {"agents.replay.allocation.suspicion": np.ones_like},
+    "signatures": {"agents.replay.structure.signatures": lambda *_: []},
+    "kinds": {"agents.replay.structure._ROWS_PER_KIND": np.inf},
+    "slack": {"agents.replay.residuals._RELATIVE_ERROR": 0},
+    "caution": {"agents.replay.knowledge._CAUTION": 0},
+}
 
 
-def shuffled_policy(env, seed, budget):
-    """The default agent's policy when the actions' order carries no information."""
-    inner = env.unwrapped
-    order = np.random.default_rng(seed).permutation(inner.n_actions)
+def gap(name, part, seed):
+    if name == "rare":
+        env, scorer, _ = setting(name, seed)
+        gamma, score = None, lambda policy: scorer(policy).gap
+    else:
+        task = ordered_problems.problem(name)
+        env, gamma, score = task.env(), task.gamma, task.gap
+    with contextlib.ExitStack() as patches:
+        for target, replacement in PARTS[part].items():
+            patches.enter_context(mock.patch(f"lowrank_rl.{target}", replacement))
+        return score(lr.LoRaPI(env, gamma=gamma, seed=seed).learn(BUDGETS[name]).policy)
 
-    def simulate(states, actions, rng):
-        return inner.sample_transitions(states, order[actions], rng)
 
-    view = lr.SimulatorEnv(simulate, inner.n_states, inner.n_actions, batched=True)
-    return order[lr.LoRaPI(view, gamma=inner.gamma, seed=seed).learn(budget).policy]
+@functools.cache
+def log_gaps(name, part):
+    return np.log(in_parallel(gap, [(name, part, seed) for seed in SEEDS]))
 
 
-def gaps(name, seed):
-    env, scorer, budget = setting(name, seed)
-    budget = round(SHARE * budget)
-    policies = [lr.LoRaPI(env, seed=seed).learn(budget).policy]
-    policies += [Ablated(env, seed, part).learn(budget).policy for part in PARTS]
-    policies.append(shuffled_policy(env, seed, budget))
-    # With no replay, this budget pays for no roll-outs and for two epochs of back-ups.
-    policies.append(
-        lr.LoRaVI(env, seed=seed, epochs=2, estimator=lr.estimation.LME(n_anchors=4))
-        .learn(budget)
-        .policy
-    )
-    return [scorer(policy).gap for policy in policies]
+def cell(name, part):
+    """The geometric mean of the gaps, or of their ratios with Student's 95% interval."""
+    if part == "nothing":
+        return f"{np.exp(log_gaps(name, part).mean()):.3f}"
+    ratios = log_gaps(name, part) - log_gaps(name, "nothing")
+    low, high = np.exp(stats.t.interval(0.95, len(ratios) - 1, ratios.mean(), stats.sem(ratios)))
+    return f"{np.exp(ratios.mean()):.2f}× ({low:.2f} to {high:.2f})"
 
 
 if __name__ == "__main__":
-    found = in_parallel(gaps, [(name, seed) for name in PROBLEMS for seed in SEEDS])
-    means = np.reshape(found, (len(PROBLEMS), len(SEEDS), -1)).mean(axis=1).T
-    names = ["nothing", *PARTS, "the order of actions", "replay"]
-    rows = zip(names, means, strict=True)
-    show(["without", *PROBLEMS], *([name, *(f"{gap:.3f}" for gap in row)] for name, row in rows))
+    show(["without", *BUDGETS], *([part, *(cell(name, part) for name in BUDGETS)] for part in PARTS))
