@@ -16,7 +16,9 @@ BUDGETS = {"rare": 100_000, "pricing": 10_000, "fishery": 3000}
 PARTS = {
     "nothing": {},
     "smoothness": {"agents.replay.rounds._FUNCTIONS": (1, 1, 1)},
-    "leverage": {"agents.replay.doubts.leverage": lambda plan, d, v, menus, r: np.ones(menus.shape)},
+    "leverage": {
+        "agents.replay.doubts.leverage": lambda plan, d, v, menus, r: np.ones(menus.shape)
+    },
     "anchors": {"agents.replay.allocation._ANCHORS": 0},
     "values": {"agents.replay.allocation._ON_VALUES": 0},
     "suspects": {"agents.replay.allocation.suspicion": np.ones_like},
@@ -55,4 +57,6 @@ def cell(name, part):
 
 
 if __name__ == "__main__":
-    show(["without", *BUDGETS], *([part, *(cell(name, part) for name in BUDGETS)] for part in PARTS))
+    show(
+        ["without", *BUDGETS], *([part, *(cell(name, part) for name in BUDGETS)] for part in PARTS)
+    )

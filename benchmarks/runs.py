@@ -2,15 +2,14 @@
 
 import json
 
-import joblib
 import numpy as np
 import shortcuts
-from common import ROOT, SEEDS
+from common import ROOT, SEEDS, in_parallel
 from ordered_problems import problem
 
 import lowrank_rl as lr
 
-PEERS = ("few_actions", "splines", "extra_trees")
+PEERS = ("few_actions", "splines", "stiff_splines", "extra_trees")
 
 
 def lora_pi(task, budget, seed):
@@ -27,10 +26,19 @@ def _run(name, method, budget, seed):
     return json.loads(file.read_text())
 
 
-def best(name, methods, budget, n_jobs=-1):
+def best(name, methods, budget):
     """The setting with the least median gap, and its gap on each seed."""
-    found = {}
-    for method in methods:
-        runs = joblib.Parallel(n_jobs)(joblib.delayed(_run)(name, method, budget, s) for s in SEEDS)
-        found |= {setting: [run[setting] for run in runs] for setting in runs[0]}
+    cases, found = [(name, method, budget, seed) for method in methods for seed in SEEDS], {}
+    for run in in_parallel(_run, cases):
+        for setting, gap in run.items():
+            found.setdefault(setting, []).append(gap)
     return min(found.items(), key=lambda item: np.median(item[1]))
+
+
+def ours(name, budget):
+    return best(name, ["lora_pi"], budget)[1]
+
+
+def shortcut(name, budget):
+    """The best shortcut in hindsight. Trees are slow, and far behind, so they stop at 30,000."""
+    return best(name, PEERS[: 4 if budget <= 30_000 else 3], budget)

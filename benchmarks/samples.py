@@ -4,6 +4,7 @@ import itertools
 
 import gymnasium as gym
 import numpy as np
+import runs
 from common import (
     HELD_OUT,
     IMAGES,
@@ -20,64 +21,75 @@ from common import (
     spread,
 )
 from matplotlib.figure import Figure
+from ordered import BUDGETS
 
 import lowrank_rl as lr
+from lowrank_rl.experiments import tables
 
-MULTIPLES = {
-    "lora-pi": (0.01, 0.03, 0.1, 0.3, 1),
-    "tabular": (1, 10, 100),
-    "q-learning": (1, 10),
-    "low-rank-q-learning": (1, 10),
-}
+MULTIPLES = (0.01, 0.03, 0.1, 0.3, 1)
+UNORDERED = ("synthetic", "rare", "blend", "recommender")
+ORDERED = ("pendulum", "pricing", "inventory")
 
 
 def headline():
-    everything, main, peers = [], [], []
-    for name in TUNED_ON + HELD_OUT:
-        budget = problem(name).budget
-        rows = {agent: compared(name, agent, multiples) for agent, multiples in MULTIPLES.items()}
-
-        def at(agent, multiple, figure="gap", rows=rows, budget=budget):
-            return [r[figure] for r in rows[agent] if r["budget"] == round(multiple * budget)]
-
-        target, multiples = np.median(at("tabular", 100)), MULTIPLES["lora-pi"]
-        for more in (3, 10):
-            if np.median(at("lora-pi", multiples[-1])) > target:
-                rows["lora-pi"] += compared(name, "lora-pi", [more])
-                multiples += (more,)
-        everything += itertools.chain(*rows.values())
-        match = crossing(multiples, [np.median(at("lora-pi", m)) for m in multiples], target)
-        ratio = f"{float(f'{100 / match:.2g}'):,.0f}" if match else "off the curve"
-        losses = [
-            f"{np.median(at(*run, 'worst_loss')):.3g}" for run in (("lora-pi", 1), ("tabular", 100))
-        ]
-        main.append(
+    """How many times fewer samples LoRaPI needs to match the strongest peer's last point."""
+    curves, lines = [], []
+    for name in ORDERED + UNORDERED:
+        ours, peers = _curves(name)
+        label, (budget, gaps) = min(
+            ((label, max(curve.items())) for label, curve in peers.items()),
+            key=lambda item: np.median(item[1][1]),
+        )
+        medians = [np.median(each) for each in ours.values()]
+        match = crossing(list(ours), medians, np.median(gaps))
+        bound = "over " if max(medians) <= np.median(gaps) else "under " * (match is None)
+        match = match or (min(ours) if bound == "over " else max(ours))
+        ratio = f"{bound}{float(f'{budget / match:.2g}'):,g}×"
+        lines.append(
             [
                 name,
-                f"{budget:,}",
-                spread(at("lora-pi", 1)),
-                spread(at("tabular", 100)),
+                f"{max(ours):,}",
+                spread(ours[max(ours)]),
+                f"{label}, {budget:,}",
+                spread(gaps),
                 ratio,
-                *losses,
             ]
         )
-        peers.append(
-            [name] + [f"{np.median(at(a, m)):.2f}" for a in list(MULTIPLES)[1:] for m in (1, 10)]
-        )
+        for agent, curve in ({"LoRaPI": ours} | peers).items():
+            curves += [
+                {"env": name, "agent": agent, "budget": at, "num_timesteps": at, "gap": gap}
+                for at, each in curve.items()
+                for gap in each
+            ]
     show(
-        [
-            "problem",
-            "B",
-            "LoRaPI at B",
-            "tabular at 100 B",
-            "ratio",
-            "worst loss, LoRaPI",
-            "worst loss, tabular",
-        ],
-        *main,
+        ["problem", "samples", "LoRaPI", "strongest peer, samples", "its gap", "fewer samples"],
+        *lines,
     )
-    show(["problem"] + [f"{a}, {m}" for a in list(MULTIPLES)[1:] for m in ("B", "10 B")], *peers)
-    lr.plots.learning_curves(everything, IMAGES / "headline.png")
+    lr.plots.learning_curves(curves, IMAGES / "headline.png")
+
+
+def _curves(name):
+    """Gaps by budget, for LoRaPI and for each peer."""
+
+    def by_budget(agent, multiples):
+        groups = tables.grouped(compared(name, agent, multiples), "budget")
+        return {budget: [row["gap"] for row in rows] for (budget,), rows in groups.items()}
+
+    if name in UNORDERED:
+        return by_budget("lora-pi", MULTIPLES), {"tabular": by_budget("tabular", (1, 10, 100))}
+    tabular = by_budget("tabular", [budget / problem(name).budget for budget in BUDGETS])
+    shortcut = {budget: runs.shortcut(name, budget)[1] for budget in BUDGETS}
+    ours = {budget: runs.ours(name, budget) for budget in (1000, *BUDGETS)}
+    return ours, {"tabular": tabular, "best shortcut": shortcut}
+
+
+def peers():
+    cases = list(itertools.product(("tabular", "q-learning", "low-rank-q-learning"), (1, 10)))
+    lines = [["problem"] + [f"{agent}, {'10 ' * (m > 1)}B" for agent, m in cases]]
+    for name in TUNED_ON + HELD_OUT:
+        gaps = ([row["gap"] for row in compared(name, agent, [m])] for agent, m in cases)
+        lines.append([name, *(f"{np.median(each):.2f}" for each in gaps)])
+    show(*lines)
 
 
 def longer():
@@ -157,4 +169,4 @@ def _needed(kind, side, seed):
 
 
 if __name__ == "__main__":
-    choose(__doc__, headline, longer, harm, pieces, rollout, scaling)
+    choose(__doc__, headline, peers, longer, harm, pieces, rollout, scaling)

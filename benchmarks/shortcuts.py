@@ -11,7 +11,7 @@ from scipy.sparse import linalg
 import lowrank_rl as lr
 
 PLANNED_ACTIONS = 100  # about how many compete during the sweeps; all do in the end
-LARGEST_SPLINE = 12_000
+LARGEST_SPLINE = 3000
 
 
 def few_actions(problem, budget, seed):
@@ -27,21 +27,21 @@ def few_actions(problem, budget, seed):
         yield f"{count} actions", menu[agent.policy]
 
 
-def splines(problem, budget, seed):
+def splines(problem, budget, seed, ridge=1e-3, settings=((4, 6, 10, 15, 25), (2, 3, 4, 6, 10))):
     """Fitted Q-iteration with tensor-product B-splines: linear in states, quadratic in actions."""
     states, actions, rewards, reached, ended = _uniform(problem, budget, seed)
     arrivals, slots = np.unique(reached, return_inverse=True)
     menu = _spaced(problem.actions, round(PLANNED_ACTIONS ** (1 / len(problem.actions))))
     low, high = np.array([min(rewards.min(), 0), max(rewards.max(), 0)]) / (1 - problem.gamma)
-    for knots in (4, 6, 10, 15, 25):
+    for knots in settings[0]:
         rows = _splines(problem.states, knots, 1)
         ahead = rows[arrivals]
-        for action_knots in (2, 3, 4, 6, 10):
+        for action_knots in settings[1]:
             columns = _splines(problem.actions, action_knots, 2)
             if (size := rows.shape[1] * columns.shape[1]) > min(LARGEST_SPLINE, 2 * budget):
                 continue
             design = _row_products(rows[states], columns[actions])
-            normal = sparse.csc_array(design.T @ design + 1e-3 * sparse.eye_array(size))
+            normal = sparse.csc_array(design.T @ design + ridge * sparse.eye_array(size))
             solve = linalg.splu(normal, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
             moves = sparse.csr_array((1.0 - ended, (np.arange(budget), slots)))
             paid, onward, ones = design.T @ rewards, design.T @ moves, design.sum(axis=0)
@@ -54,7 +54,17 @@ def splines(problem, budget, seed):
                 values = np.clip(mean + best, low, high)
             blocks = np.array_split(rows @ weights, 1 + rows.shape[0] // 5000)
             policy = np.concatenate([(block @ columns.T).argmax(axis=1) for block in blocks])
-            yield f"splines, {knots} × {action_knots}", policy
+            yield f"splines, {knots} × {action_knots}" + ", stiff" * (ridge > 0.01), policy
+
+
+def stiff_splines(problem, budget, seed):
+    """The finer splines again, with a hundred times the ridge."""
+    return splines(problem, budget, seed, 0.1, ((10, 15, 25), (2, 4, 6)))
+
+
+def coarse_splines(problem, budget, seed):
+    """The splines that suit three axes."""
+    return splines(problem, budget, seed, settings=((4, 6, 10), (2, 3, 4)))
 
 
 def extra_trees(problem, budget, seed):
@@ -65,7 +75,7 @@ def extra_trees(problem, budget, seed):
     from sklearn.ensemble import ExtraTreesRegressor
 
     states, actions, rewards, reached, ended = _uniform(problem, budget, seed)
-    menu, everywhere = _spaced(problem.actions, round(25 ** (1 / len(problem.actions)))), None
+    menu = _spaced(problem.actions, round(25 ** (1 / len(problem.actions))))
     arrivals, slots = np.unique(reached, return_inverse=True)
 
     def inputs(states, actions):

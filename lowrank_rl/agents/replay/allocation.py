@@ -16,10 +16,10 @@ from lowrank_rl.agents.replay.planning import Plan
 from lowrank_rl.agents.replay.tables import Tables
 from lowrank_rl.estimation.paper.anchors import leverage_scores
 
-_QUARTER = 0.25
+_UNIFORM = 0.25
 _AHEAD = 0.35  # about the next round, as a share of the samples so far
-_ON_VALUES = 0.7  # against the choices
-_STEEPNESS = 6
+_ON_VALUES = 1.2  # against the choices
+_STEEPNESS = 4
 _ANCHORS = 4  # on each menu
 _CHALLENGER = 0.3  # of the samples that measure a row's value
 
@@ -74,7 +74,7 @@ class Allocation:
         )
         chances[:, -3:-1] += explained * _shares(chances.sum(axis=1))[:, None] / 2
         # What the model cannot predict must be tried.
-        share = (1 - _QUARTER) * (explained if tables.fill < 1 else 1)
+        share = (1 - _UNIFORM) * (explained if tables.fill < 1 else 1)
         return cls(rows, menus.astype(np.int32), (share * _shares(chances)).astype(np.float32))
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Ints, Ints]:

@@ -22,7 +22,7 @@ _SWEEPS = 12
 _MAX_RETUNES = 2
 _TOLERANCE = 0.05  # of the standard error of a row's mean
 _STALE = 0.5  # of the noise: how far the values may move before the noise is measured again
-_ENOUGH_PAIRS = 10  # for a row's best to be near its true best
+_ENOUGH_PAIRS = 6  # for a row's best to be near its true best
 _COVERED = 0.99
 
 

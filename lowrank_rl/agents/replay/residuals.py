@@ -17,7 +17,7 @@ _LONE_REPEATS = 100  # with fewer, a pair may just have been spared a rare, larg
 _LONE_ERRORS = 5.0
 _LEAST_SHARE = 1e-4
 _NEGLIGIBLE = 0.02
-_RELATIVE_ERROR = 0.15  # κ
+_RELATIVE_ERROR = 0.2  # κ
 _MOST_SLACK = 100.0
 
 

@@ -25,6 +25,7 @@ _SWEEPS = 2
 _NOISE_FLOOR = 0.05  # without it, one noiseless output captures a factor for itself
 _SMOOTH_FUNCTIONS = 32  # W needs only a rough picture of the rows
 _ROWS_PER_KIND = 20
+_ROUGH = 0.1  # the share of a level that is not smooth
 _LEAST_ENERGY = 10.0
 _ENOUGH_ENERGY = 0.15  # per row and column
 
@@ -71,7 +72,7 @@ def refit(
         room = min(_NEW_FACTORS, most - rank)
         grown = room > 0 and (fit.grow(search.narrow()[:room]) or fit.grow(search.wide()[:room]))
     kinds = replace(Covariates(sites[0]), kinds=fit.covariates.kinds, recipe=fit.covariates.recipe)
-    return Structure(fit.columns, kinds, search.column_misfit(), signed)
+    return Structure(fit.columns, kinds, search.column_misfit(), signed and fit.rough)
 
 
 def signatures(tables: Tables, weights: Floats, rewards: Floats, future: Floats) -> list[Floats]:
@@ -152,10 +153,18 @@ class _Fit:
         if len(kept := self._worthwhile()) < len(self.columns.means):
             self._change_basis(self.columns.transformed(kept), kept)
 
+    @property
+    def rough(self) -> bool:
+        """Whether the coordinates leave the levels unexplained, so that kinds must stand in."""
+        found, first = self._rows.posterior, self.covariates.parts[2].start
+        smooth, levels = self.covariates.sites.smooth, found.means[:, -1]
+        trends = np.array([b[-1, first:] @ smooth(b.shape[1] - first) for b in found.coefficients])
+        return bool(((levels - trends).var(axis=1) >= _ROUGH * levels.var(axis=1)).all())
+
     def _learn_kinds(self) -> None:
         found = self._rows.posterior
         levels, centres = found.means[:, -1], found.means[:, -1].mean(axis=1, keepdims=True)
-        if levels.shape[1] >= _ROWS_PER_KIND * len(levels):
+        if self.rough and levels.shape[1] >= _ROWS_PER_KIND * len(levels):
             recipe = padded([self.covariates.in_basis(b)[-1:] for b in found.coefficients])[:, 0]
             recipe[:, :1] -= centres
             turn = _orthonormaliser(np.atleast_2d(np.cov(levels, bias=True)))

@@ -143,9 +143,7 @@ class RowRegression:
     def update(self, covariates: Covariates, shrinker: Shrinker, variances: Floats) -> Rows:
         """One update, with a `shrinker` that was made for this design and these variances."""
         posterior, near = shrinker(self._scores / variances[:, None]), covariates.sites.neighbours
-        # A noisy row is usually also an unusual one.
-        usual = np.exp(np.log(variances).mean(axis=0))
-        prior, shared = shrinker.refitted(posterior, usual / np.median(usual))
+        prior, shared = shrinker.refitted(posterior)
         fitted = np.einsum("ijn,mijn->mn", self.design.moments, shrinker.covariances) / variances
         freedom = np.maximum(self._lengths - fitted, 0)
         freedom *= np.clip(1 - shared.sum(axis=1) / (freedom.sum(axis=1) + 1e-9), 0.3, 1)[:, None]

@@ -95,8 +95,8 @@ class Shrinker:
         typical = np.einsum("mkkn->mk", self._told)[..., None] / self._seen + 1e-100
         return np.asarray(found.trend + self._tightened(found.means - found.trend) / typical)
 
-    def refitted(self, found: Posterior, usual: Floats | float = 1.0) -> tuple[Prior, Floats]:
-        """A better prior, with λ drawn towards `usual`; and the trend's degrees of freedom."""
+    def refitted(self, found: Posterior) -> tuple[Prior, Floats]:
+        """A better prior, and the trend's degrees of freedom."""
         pairs = zip(self._trends, found.coefficients, strict=True)
         variances, used = zip(*(each.refitted(b) for each, b in pairs), strict=True)
         offsets = self._whiten @ (found.means - found.trend)
@@ -107,7 +107,7 @@ class Shrinker:
         scatter = (offsets / self._prior.scales) @ offsets.mT
         spread = own_spread(scatter, freedom, information, self._seen)
         fixed = np.einsum("mkkn->n", self._kept) * left.mean()
-        scales = tail_scales(np.sum(offsets**2, axis=(0, 1)), fixed, usual)
+        scales = tail_scales(np.sum(offsets**2, axis=(0, 1)), fixed)
         return Prior(self._root @ spread @ self._root.mT, scales, list(variances)), np.array(used)
 
     @cached_property
@@ -126,9 +126,9 @@ class Shrinker:
         )
 
 
-def tail_scales(distances: Floats, freedom: Floats, usual: Floats | float) -> Floats:
-    """λ = (ν λ₀ + oᵀ Σ⁻¹ o) / (ν + degrees of freedom): Student's t as a scale mixture."""
-    return np.asarray((_TAIL_DEGREES * usual + distances) / (_TAIL_DEGREES + freedom))
+def tail_scales(distances: Floats, freedom: Floats) -> Floats:
+    """λ = (ν + oᵀ Σ⁻¹ o) / (ν + degrees of freedom): Student's t as a scale mixture."""
+    return np.asarray((_TAIL_DEGREES + distances) / (_TAIL_DEGREES + freedom))
 
 
 def own_spread(scatter: Floats, freedom: Floats, information: Floats, count: int) -> Floats:
