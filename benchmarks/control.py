@@ -23,21 +23,27 @@ def returns():
     show(*lines)
 
 
+HEADER = ["agent", "samples", "seconds", "mean return"]
+
+
+def _line(name, samples, taken, env, agent):
+    return [name, f"{samples:,}", f"{taken:.0f}", f"{episode_returns(env, agent).mean():.1f}"]
+
+
+def pendulum():
+    grid, lines = problem("gym-pendulum").make(0), [HEADER]
+    for budget in (5000, 20_000, 100_000):
+        started = time.perf_counter()
+        agent = lr.LoRaPI(grid, gamma=0.98, seed=0).learn(budget)
+        lines.append(_line("LoRaPI", budget, time.perf_counter() - started, grid, agent))
+    show(*lines)
+
+
 def sac():
     """Needs the sb3 extra. SAC has RL Baselines3 Zoo's settings for this env."""
     from stable_baselines3 import SAC
 
-    grid, lines = problem("gym-pendulum").make(0), [["agent", "samples", "seconds", "mean return"]]
-
-    def record(name, samples, taken, env, agent):
-        lines.append(
-            [name, f"{samples:,}", f"{taken:.0f}", f"{episode_returns(env, agent).mean():.1f}"]
-        )
-
-    for budget in (20_000, 100_000, 500_000):
-        started = time.perf_counter()
-        agent = lr.LoRaPI(grid, gamma=0.98, seed=0).learn(budget)
-        record("LoRaPI", budget, time.perf_counter() - started, grid, agent)
+    lines = [HEADER]
 
     class Deterministic(SAC):
         def predict(self, observation, state=None, episode_start=None, deterministic=None):
@@ -53,7 +59,7 @@ def sac():
         started = time.perf_counter()
         model.learn(steps, reset_num_timesteps=False)
         taken += time.perf_counter() - started
-        record("SAC", model.num_timesteps, taken, gym.make("Pendulum-v1"), model)
+        lines.append(_line("SAC", model.num_timesteps, taken, gym.make("Pendulum-v1"), model))
     show(*lines)
 
 
@@ -73,4 +79,4 @@ def sepsis():
 
 
 if __name__ == "__main__":
-    choose(__doc__, returns, sac, sepsis)
+    choose(__doc__, returns, pendulum, sac, sepsis)
