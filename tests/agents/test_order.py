@@ -19,8 +19,9 @@ def test_inventory_keeps_its_threshold_and_its_empty_order():
     env = gym.make("lowrank/Inventory-v0")
     agent = lr.LoRaPI(env, seed=0).learn(3000)
     assert gap(env, agent) < 0.005
-    assert (agent.policy[:15] > 30).all()
-    assert not agent.policy[45:].any()
+    threshold = np.count_nonzero(lr.solve(env.unwrapped.mdp).policy)
+    assert (agent.policy[: threshold - 5] > 30).all()
+    assert not agent.policy[threshold + 5 :].any()
 
 
 def test_the_pendulum_is_learned_from_a_few_samples_per_state():
