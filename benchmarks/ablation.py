@@ -52,6 +52,8 @@ def cell(name, part):
     if part == "nothing":
         return f"{np.exp(log_gaps(name, part).mean()):.3f}"
     ratios = log_gaps(name, part) - log_gaps(name, "nothing")
+    if not ratios.any():
+        return "not in use"
     low, high = np.exp(stats.t.interval(0.95, len(ratios) - 1, ratios.mean(), stats.sem(ratios)))
     return f"{np.exp(ratios.mean()):.2f}× ({low:.2f} to {high:.2f})"
 
