@@ -73,7 +73,6 @@ class Sampler:
         try:
             chunks = Chunks(self.route, *pairs, rng, n_jobs or self.n_jobs)
             for start, seed, draw in chunks:
-                self._watch(draw, seed)
                 span = slice(start, start + len(draw.rewards))
                 part = span if live is None else live[span]
                 paid += len(draw.rewards)
@@ -89,6 +88,7 @@ class Sampler:
                 if (error := error or draw.error or complaint) is not None:
                     chunks.stop()
                 on_progress(len(valid))
+                self._watch(draw, seed)  # last: its warning may be set to raise
         except BaseException as raised:
             error = raised
         self.count += paid
