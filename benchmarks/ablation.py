@@ -15,17 +15,19 @@ SEEDS = range(100, 120)  # this decides what is kept, so it is tuning
 CASES = ("rare", 100_000), ("rare", 400_000), ("pricing", 10_000), ("fishery", 3000)
 PARTS = {
     "nothing": {},
-    "smoothness": {"agents.replay.rounds._FUNCTIONS": (1, 1, 1)},
+    "smoothness": {"algorithms.lowrank_q.learner._FUNCTIONS": (1, 1, 1)},
     "leverage": {
-        "agents.replay.doubts.leverage": lambda plan, d, v, menus, r: np.ones(menus.shape)
+        "algorithms.lowrank_q.regret.leverage": lambda plan, d, v, menus, r: np.ones(menus.shape)
     },
-    "anchors": {"agents.replay.allocation._ANCHORS": 0},
-    "values": {"agents.replay.allocation._for_values": lambda p, v, n: np.zeros((len(v), n + 2))},
-    "peaks": {"agents.replay.peaks.agreed": lambda *given: given[-1]},
-    "signatures": {"agents.replay.structure.signatures": lambda *_: []},
-    "kinds": {"agents.replay.structure._ROWS_PER_KIND": np.inf},
-    "slack": {"agents.replay.residuals._RELATIVE_ERROR": 0},
-    "caution": {"agents.replay.answer._CAUTION": 0},
+    "anchors": {"algorithms.lowrank_q.allocation._ANCHORS": 0},
+    "values": {
+        "algorithms.lowrank_q.allocation._for_values": lambda p, v, n: np.zeros((len(v), n + 2))
+    },
+    "peaks": {"algorithms.lowrank_q.peaks.agreed": lambda *given: given[-1]},
+    "auxiliary targets": {"algorithms.lowrank_q.structure.auxiliary_targets": lambda *_: []},
+    "latent features": {"algorithms.lowrank_q.structure._ROWS_PER_LATENT": np.inf},
+    "slack": {"algorithms.lowrank_q.residuals._RELATIVE_ERROR": 0},
+    "lower confidence bound": {"algorithms.lowrank_q.policy._STANDARD_ERRORS": 0},
 }
 
 

@@ -114,7 +114,7 @@ def stop():
 
 def overhead():
     """The share of a run's time that goes into the bound. It reuses the allocation's draws."""
-    from lowrank_rl.agents.replay import confidence
+    from lowrank_rl.algorithms.lowrank_q import confidence
 
     spent, real = [], confidence.loss_bound
 

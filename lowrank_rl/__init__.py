@@ -9,11 +9,10 @@ import logging as _logging
 
 from lowrank_rl import estimation, plots
 from lowrank_rl.agents.agent import Agent
-from lowrank_rl.agents.epochs import PaperConstants
+from lowrank_rl.agents.baselines import LowRankQLearning, QLearning, TabularPlanner
 from lowrank_rl.agents.lora import LoRaPI, LoRaVI
-from lowrank_rl.agents.q_learning import LowRankQLearning, QLearning
 from lowrank_rl.agents.records import Round
-from lowrank_rl.agents.tabular import TabularPlanner
+from lowrank_rl.algorithms.paper.epochs import PaperConstants
 from lowrank_rl.envs import models as _models
 from lowrank_rl.envs.simulator import SimulatorEnv
 from lowrank_rl.estimation import lme
@@ -22,7 +21,7 @@ from lowrank_rl.grids.controller import Controller
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.mdp.finite import FiniteMDP
 from lowrank_rl.mdp.solver import policy_diagnostics, policy_values, score, solve
-from lowrank_rl.sampling.generative import GenerativeModel
+from lowrank_rl.simulators.generative import GenerativeModel
 
 __all__ = [
     "Agent",

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import json
 import math
 import os
 import stat
@@ -10,7 +9,7 @@ import uuid
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeAlias, TypeVar
+from typing import IO, Any, TypeAlias, TypeVar
 
 import filelock
 import numpy as np
@@ -21,17 +20,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 _Record = TypeVar("_Record")
 
-FORMAT = "lowrank-rl"
-VERSION = 2
 MAX_ARCHIVE_BYTES = 16 * 2**30
-
-
-class Archive(NamedTuple):
-    """What a saved file holds."""
-
-    path: PathLike
-    header: dict[str, Any]
-    arrays: Arrays
 
 
 @contextlib.contextmanager
@@ -125,38 +114,6 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
             raise ValueError(f"{member.filename} does not have the size of its shape {shape}")
         file.seek(0)
         return npy.read_array(file, allow_pickle=False)
-
-
-def save_archive(path: PathLike, kind: str, header: dict[str, Any], arrays: Arrays) -> None:
-    """Write a versioned archive: a JSON header and named arrays (see docs/reference.md)."""
-    text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header})
-    members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
-    with atomic_write(path) as file:
-        np.savez(file, **members)
-
-
-@contextlib.contextmanager
-def open_archive(path: PathLike, kind: str) -> Iterator[Archive]:
-    """Yield the header and arrays of an archive; a missing part is reported as damage."""
-    arrays = read_arrays(path)
-    try:
-        header = json.loads(arrays.pop("header").tobytes())
-        ours, version = header["format"] == FORMAT, int(header["version"])
-    except (KeyError, ValueError, TypeError):
-        ours = False
-    if not ours:
-        raise ValueError(f"{path} was not saved by lowrank-rl; pass a file written by save().")
-    if version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this release's {VERSION}; "
-            "upgrade lowrank-rl to open it."
-        )
-    if header.get("kind") != kind:
-        raise ValueError(f"{path} holds a saved {header.get('kind')}; pass a saved {kind}.")
-    try:
-        yield Archive(path, header, arrays)
-    except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error}; restore a copy.") from None
 
 
 def prefixed(prefix: str, arrays: Arrays) -> Arrays:

@@ -136,6 +136,25 @@ class Line(gym.Env):
         return np.array([self.x * self.units[0]]), reward, False, self.age == 10, {}
 
 
+class Viewed(Line):
+    """It moves through a view, and is observed through the array behind it."""
+
+    def __init__(self):
+        super().__init__()
+        self.state = np.zeros(2)
+        self.position = self.state[:1]
+
+    x = property(lambda self: self.state[0], lambda self, x: self.position.fill(x))
+
+
+class Rebuilt(Line, gym.utils.EzPickle):
+    """`deepcopy` would give a fresh one."""
+
+    def __init__(self, noise=0.0):
+        Line.__init__(self, noise=noise)
+        gym.utils.EzPickle.__init__(self)
+
+
 class Drift(gym.Env):
     """Each step costs 1 until x passes 1. Action 3 moves right fastest. The end is not observed."""
 

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from helpers import Payday, random_arrays, same_agent
+from helpers import Line, Payday, random_arrays, same_agent
 
 import lowrank_rl as lr
 from lowrank_rl import _files
@@ -22,36 +22,46 @@ import lowrank_rl as lr
 
 paid = 0
 
-def simulate(states, actions, rng):
+def simulate(state, action, rng):
     global paid
-    paid += len(states)
-    if paid > 3000 and "DOOM" in os.environ:
+    paid += 1
+    if paid > 500 and "DOOM" in os.environ:
         os.kill(os.getpid(), int(os.environ["DOOM"]))
-    return rng.normal(states * actions / 400), rng.integers(20, size=len(states))
+    return rng.normal(state * action / 400), rng.integers(20)
 
-options = {"batched": True, "max_episode_steps": 2}
-gym.register("Doomed-v0", lambda: lr.SimulatorEnv(simulate, 20, 20, **options))
+gym.register("Doomed-v0", lambda: lr.SimulatorEnv(simulate, 20, 20, max_episode_steps=2))
 """
 
 
-@pytest.mark.parametrize(("doom", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
-def test_a_killed_run_resumes(in_tmp, monkeypatch, doom, code):
-    def train(out):
-        command = ["train", "doomed:Doomed-v0", "--budget", "1e4", "--out", out]
-        return subprocess.run(
-            [sys.executable, "-m", "lowrank_rl", *command], capture_output=True, text=True
-        )
-
+@pytest.mark.parametrize(
+    ("doom", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 143)]
+)
+def test_a_killed_run_resumes(in_tmp, monkeypatch, capsys, doom, code):
+    command = ["train", "doomed:Doomed-v0", "--budget", "1000", "--out"]
     (in_tmp / "doomed.py").write_text(DOOMED)
-    monkeypatch.setenv("DOOM", str(int(doom)))
-    assert train("a.npz").returncode == code
-    assert 2000 < lr.Agent.load("a.npz").num_timesteps <= 3000
-    monkeypatch.delenv("DOOM")
-    assert "Resuming" in train("a.npz").stdout
-    assert lr.Agent.load("a.npz").num_timesteps == 10_000
+    doomed = os.environ | {"DOOM": str(int(doom))}
+    run = subprocess.run([sys.executable, "-m", "lowrank_rl", *command, "a.npz"], env=doomed)
+    assert run.returncode == code
+    paid = lr.Agent.load("a.npz").num_timesteps
+    assert 300 < paid < 500 if doom == signal.SIGKILL else paid == 500
+    monkeypatch.syspath_prepend(in_tmp)
+    assert main([*command, "a.npz"]) == 0
+    assert "Resuming" in capsys.readouterr().out
+    assert lr.Agent.load("a.npz").num_timesteps == 1000
     if doom == signal.SIGKILL:
-        assert train("straight.npz").stderr == ""
+        assert (main([*command, "straight.npz"]), capsys.readouterr().err) == (0, "")
         assert same_agent(lr.Agent.load("a.npz"), lr.Agent.load("straight.npz"))
+
+
+def test_training_takes_no_step_outside_its_budget_unless_scoring_is_asked_for(monkeypatch, capsys):
+    steps, step = [], Line.step
+    monkeypatch.setattr(Line, "step", lambda *given: steps.append(1) or step(*given))
+    monkeypatch.setitem(gym.registry, "Line-v0", EnvSpec("Line-v0", Line, disable_env_checker=True))
+    command = ["train", "Line-v0", "--gamma", "0.5", "--budget", "50", "--out", "a"]
+    assert (main(command), len(steps)) == (0, 50)
+    assert f"| {lr.Agent.load('a').num_resets} " in capsys.readouterr().out
+    assert (main([*command, "--episodes", "3"]), len(steps)) == (0, 80)
+    assert "mean return" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("budget", ["2e3", "2_000", "2,000"])
@@ -110,7 +120,7 @@ def test_diagnose(capsys, arguments, verdict):
         "train FrozenLake-v1 --budget 10 --gamma 1.5",
         "train FrozenLake-v1 --budget 10 --agent DQN",
         "train FrozenLake-v1 --budget 10 --out .",
-        "train Blackjack-v1 --budget 10",
+        "train Blackjack-v1 --budget 10 --agent QLearning",
         "evaluate FrozenLake-v1 missing.npz",
         "compare FrozenLake-v1 --budgets 10 --seeds 0",
         "compare FrozenLake-v1 --budgets 10 --agents LoRaVI",
@@ -128,7 +138,7 @@ def test_a_run_interrupted_in_its_last_refit_still_uses_its_samples(monkeypatch)
 
     command = ["train", "FrozenLake-v1", "--budget", "200", "--out", "a"]
     with monkeypatch.context() as patch:
-        patch.setattr("lowrank_rl.agents.replay.refit.fit_structure", interrupt)
+        patch.setattr("lowrank_rl.algorithms.lowrank_q.refit.fit_structure", interrupt)
         assert main(command) == 130
     assert (lr.Agent.load("a").num_timesteps, lr.Agent.load("a").rank) == (200, 0)
     assert main(command) == 0

@@ -1,1 +1,1 @@
-"""Learners. They see samples alone, so nothing here imports from `mdp`."""
+"""The public agents, and the loop that they all run."""

@@ -11,21 +11,24 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from lowrank_rl import _checks, _files, _progress, _warnings
-from lowrank_rl._types import Env, Floats, Ints
+from lowrank_rl._types import Bools, Env, Floats, Ints
+from lowrank_rl.agents import loop
 from lowrank_rl.agents import options as saved_options
-from lowrank_rl.agents import schedule
-from lowrank_rl.agents.discounts import default_gamma, gamma_of
-from lowrank_rl.agents.engine import Account, Engine, Terms
-from lowrank_rl.agents.gridless.engine import GridlessEngine
-from lowrank_rl.agents.protocol import Findings, Learner, Task
+from lowrank_rl.agents.discounts import gamma_of
 from lowrank_rl.agents.records import Round, progress_of, round_from, round_of
-from lowrank_rl.agents.table_engine import TableEngine
-from lowrank_rl.agents.told.ledger import Ledger
-from lowrank_rl.interop import numbering, old_api
-from lowrank_rl.interop.numbering import HasSpaces, Spaces
-from lowrank_rl.numerics.factored_matrix import FactoredMatrix
-from lowrank_rl.sampling.generative import explorer_of, sampler_of
-from lowrank_rl.sampling.sampler import Sampler
+from lowrank_rl.algorithms import schedule
+from lowrank_rl.algorithms.learner import Learner, Summary, Task
+from lowrank_rl.algorithms.tables import TableLearner
+from lowrank_rl.data.ledger import Ledger
+from lowrank_rl.interop import old_api, wrappers
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays
+from lowrank_rl.persistence import archives
+from lowrank_rl.simulators import action_masks
+from lowrank_rl.simulators.budget import Account, Budget
+from lowrank_rl.simulators.generative import simulator_of
+from lowrank_rl.simulators.sampler import Sampler
+from lowrank_rl.simulators.simulator import Simulator
+from lowrank_rl.spaces.problem import HasSpaces, Spaces, require_finite
 
 _log = logging.getLogger(__name__)
 
@@ -37,6 +40,7 @@ class Agent(ABC, HasSpaces):
         gamma: The discount factor.
         periods: Before the deadline, or `None`.
         num_timesteps: Transitions used so far.
+        num_resets: Resets of the env so far.
         history: One `Round` per round.
     """
 
@@ -55,33 +59,48 @@ class Agent(ABC, HasSpaces):
         **options: Any,
     ) -> None:
         self._start(options, n_jobs)
-        terms = self._terms(gamma, seed, deadline)
+        gamma, rng = None if gamma is None else self._discount(gamma), _checks.generator(seed)
+        periods = _checks.deadline(deadline[0], None)[0]
         old_api.require_env(env)
-        gridless = self._is_default() and not numbering.is_finite(env)
-        source = explorer_of(env) if gridless else sampler_of(env)
+        if not self._is_default():
+            require_finite(env)
+        simulator = simulator_of(env)
         if gamma is None:
-            gamma, terms.account.doubts = gamma_of(env, terms.periods)
-            terms = dataclasses.replace(terms, gamma=self._discount(gamma))
-        self._engine: Engine
-        if isinstance(source, Sampler):
-            self._engine = TableEngine(source.spaces, source.limits.mask, terms, self._learner_for)
-            self._engine.sampler = source
-        else:
-            self._engine = GridlessEngine(
-                source.vehicle.observations, source.vehicle.actions, terms
-            )
-            self._engine.connect(env)
+            gamma, self._account.warnings = gamma_of(env, periods)
+        # The spawn is not the stream of an MDP with the same seed.
+        task = Task(simulator.spaces, self._discount(gamma), rng.spawn(1)[0], simulator.limits.mask)
+        self._set_task(task, *deadline)
+        self._attach(simulator)
 
     def _start(self, options: dict[str, Any], n_jobs: int | None) -> None:
         self._options, self._n_jobs = options, None if n_jobs is None else _checks.workers(n_jobs)
         self.history: list[Round] = []
         self._run: dict[str, Any] = {}
-        self._ledger = Ledger()
+        self._ledger, self._account = Ledger(), Account()
+        self._simulator: Simulator | None = None
 
-    def _terms(self, gamma: float | None, seed: int | None, deadline: tuple[Any, Any]) -> Terms:
-        gamma = self._discount(default_gamma(None) if gamma is None else gamma)
-        rng = _checks.generator(seed).spawn(1)[0]  # not the stream of an MDP with the same seed
-        return Terms(gamma, _checks.deadline(deadline[0], None)[0], rng, Account(), deadline[1])
+    def _set_task(self, task: Task, periods: Any, terminal_values: Any) -> None:
+        self._spaces = spaces = task.spaces
+        if terminal_values is not None and not spaces.numbered:
+            raise ValueError(
+                "terminal_values go by state index, and this env has none; "
+                "pay them in the reward of the last step."
+            )
+        states = spaces.labels[0] or range(spaces.shape[0] if spaces.numbered else 1)
+        periods, last = _checks.deadline(periods, terminal_values, states)
+        paid = self._signed(last) if periods and spaces.numbered else None
+        task = dataclasses.replace(task, periods=periods, terminal_values=paid)
+        self._learner = self._make_learner(task, **self._options)
+
+    def _signed(self, values: Floats) -> Floats:
+        """Turned from rewards into the user's own figures, or back."""
+        return 0 - values if self._spaces.costs else values
+
+    def _attach(self, simulator: Simulator) -> None:
+        if simulator.route is None and self._learner.needs_any_state:
+            raise simulator.refusal
+        self._simulator = simulator
+        self._account.resets += simulator.runner.take_resets()
 
     def _discount(self, gamma: float) -> float:
         return _checks.discount(gamma, one=not self._needs_a_discount())
@@ -93,64 +112,62 @@ class Agent(ABC, HasSpaces):
     def _needs_a_discount(self) -> bool:
         return not self._is_default()
 
-    def _learner_for(self, task: Task) -> Learner:
-        return self._make_learner(task, **self._options)
-
     @abstractmethod
     def _make_learner(self, task: Task, **options: Any) -> Learner:
         """Check the options and build the learner."""
 
     @property
-    def _spaces(self) -> Spaces:  # type: ignore[override]
-        return _table(self, "a grid's controller").spaces
-
-    @property
     def gamma(self) -> float:
         """The discount factor."""
-        return self._engine.terms.gamma
+        return self._learner.task.discount
 
     @property
     def periods(self) -> int | None:
         """The number of decisions before the deadline, if there is one."""
-        return self._engine.terms.periods
+        return self._learner.task.periods
 
     @property
     def loss_bound(self) -> float:
-        """A 90% upper bound on the mean over states of V* − V^π; `inf` while it is not known.
+        """A cautious estimate of the mean over states of V* − V^π; `inf` while it is not known.
 
-        It is calibrated by experiment, not proved. Only the default `LoRaPI` has one, and only
-        where states are numbered.
+        Its weights were fitted so that it is seldom too low, and it is no proved bound. Only the
+        default `LoRaPI` has one, and only where the simulator starts from any numbered state.
         """
-        return self._engine.loss_bound
+        return self._learner.loss_bound
 
     @property
     def num_timesteps(self) -> int:
         """Transitions used so far."""
-        return self._engine.terms.account.steps
+        return self._account.steps
 
     @num_timesteps.setter
     def num_timesteps(self, steps: int) -> None:
-        self._engine.terms.account.steps = steps
+        self._account.steps = steps
+
+    @property
+    def num_resets(self) -> int:
+        """Resets of the env so far. They count against no budget."""
+        return self._account.resets
 
     @property
     def policy(self) -> Ints:
         """The action index for each state index, (S,); with `periods`, (T, S)."""
-        return _table(self, "policy").learner.belief().policy.copy()
+        return _table(self, "policy").table().policy.copy()
 
     @property
     def values(self) -> Floats:
         """The estimate of each state's value, shaped as `policy`; a cost in a table of costs."""
-        return _table(self, "values").values
+        return self._signed(_table(self, "values").values())
 
     @property
     def q(self) -> FactoredMatrix:
         """The estimate of Q, (S, A), in factored form; with `periods`, the first one's."""
-        return _table(self, "q").learner.belief().q
+        return _table(self, "q").table().q
 
     @property
     def rank(self) -> int | None:
         """The estimated rank of Q, or `None` where the agent has none."""
-        return self._engine.rank
+        return self._learner.rank
 
     def learn(
         self,
@@ -193,9 +210,7 @@ class Agent(ABC, HasSpaces):
         return self
 
     def _tolerance(self, tolerance: float | None) -> float | None:
-        if tolerance is not None and not (
-            self._is_default() and isinstance(self._engine, TableEngine)
-        ):
+        if tolerance is not None and not (self._is_default() and self._spaces.numbered):
             raise ValueError(
                 f"tolerance={tolerance} needs a loss_bound, which only the default LoRaPI has, and "
                 "only where states are numbered; leave it out, and judge by the mean return."
@@ -204,18 +219,28 @@ class Agent(ABC, HasSpaces):
 
     def _rounds(
         self, end: int, tolerance: float | None, on_progress: Callable[[int], object]
-    ) -> Iterator[Findings]:
+    ) -> Iterator[Summary]:
         """With a tolerance they are short from the start, since the budget may be far too large."""
-        if tolerance is None:
-            yield from self._engine.rounds(end - self.num_timesteps, self._n_jobs, on_progress)
-        while tolerance is not None and self.num_timesteps < end and self.loss_bound > tolerance:
-            piece = schedule.next_piece(
-                self.num_timesteps + self._ledger.told, end - self.num_timesteps
+        if self._simulator is None:
+            raise ValueError(
+                "This agent was made or loaded without an env; use load(path, env) to learn, or "
+                "ask and tell."
             )
-            yield from self._engine.rounds(piece, self._n_jobs, on_progress)
+        learner, limit = self._learner, end
+        while self.num_timesteps < end and (tolerance is None or self.loss_bound > tolerance):
+            if tolerance is not None:
+                now = self.num_timesteps
+                limit = now + schedule.next_piece(now + self._ledger.told, end - now)
+            budget = Budget(self._account, limit, on_progress)
+            sampler = Sampler(
+                self._simulator, budget, learner.store, learner.task.rng, self._n_jobs
+            )
+            yield from loop.rounds(learner, sampler)
+            if tolerance is None:  # the paper's epochs may leave some of the budget
+                return
 
-    def _record(self, found: Findings, started: float, remark: str) -> Round:
-        record = round_of(found, self._engine.terms.account, time.perf_counter() - started, remark)
+    def _record(self, found: Summary, started: float, remark: str) -> Round:
+        record = round_of(found, self._account, time.perf_counter() - started, remark)
         self.history.append(record)
         _log.info("%s: %s", type(self).__name__, record)
         return record
@@ -226,6 +251,7 @@ class Agent(ABC, HasSpaces):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
+        action_masks: Any = None,
     ) -> tuple[Any, Any]:
         """Return `(action, state)`, as Stable-Baselines3's agents do. A batch gives a batch.
 
@@ -235,39 +261,51 @@ class Agent(ABC, HasSpaces):
 
         A batch of `Tuple` or `Dict` actions comes part by part, as Gymnasium's vector envs take it;
         with `episode_start`, which Stable-Baselines3 passes, it comes env by env.
+
+        `action_masks` flags the allowed actions, as in sb3-contrib. Without it, an agent whose env
+        forbids actions goes by the masks that it has seen.
         """
-        by_env = episode_start is not None
-        if self.periods is None:
-            return self._engine.act(observation, np.zeros((), int), by_env), state
-        shape = self._engine.batch_shape(observation)
-        counts = _checks.indices("state", 0 if state is None else state, _checks.MAX_BUDGET)
+        spaces = self._spaces
+        states = spaces.states.encode(observation)
+        shape = states.shape if spaces.numbered else states.shape[:-1]
+        counts = _checks.indices(
+            "state", 0 if state is None or not self.periods else state, _checks.MAX_BUDGET
+        )
         for name, given in (("state", counts), ("episode_start", episode_start)):
-            if np.size(given) not in (1, math.prod(shape)):
+            if self.periods and np.size(given) not in (1, math.prod(shape)):
                 raise ValueError(
                     f"{name} has shape {np.shape(given)}; pass one per observation, {shape}."
                 )
         counts = np.resize(counts, shape) * ~np.resize(np.asarray(episode_start, bool), shape)
-        action = self._engine.act(observation, np.minimum(counts, self.periods - 1), by_env)
-        return action, counts + 1 if shape else int(counts) + 1
+        rows = states.reshape(counts.size, *states.shape[len(shape) :])
+        steps = np.minimum(counts.ravel(), (self.periods or 1) - 1)
+        chosen = self._learner.act(rows, steps, _masks(action_masks, spaces, counts.size))
+        action = spaces.actions.decode(chosen.reshape((*shape, *chosen.shape[1:])))
+        if episode_start is not None and isinstance(action, tuple | dict) and shape:
+            action = np.fromiter(map(spaces.actions.decode, chosen), object)
+        return action, state if not self.periods else counts + 1 if shape else int(counts) + 1
 
     def save(self, path: _files.PathLike) -> None:
         """Write the agent, with its samples and random state, to exactly `path`, atomically."""
-        terms, (header, arrays) = self._engine.terms, self._engine.saved()
+        learner, task = self._learner, self._learner.task
+        header, arrays = self._spaces.saved()
         header |= {
             "agent": next(k.__name__ for k in type(self).__mro__ if Agent in k.__bases__),
             "options": saved_options.encode(self._options),
-            "gamma": terms.gamma,
-            "periods": terms.periods,
-            "num_timesteps": terms.account.steps,
+            "gamma": task.discount,
+            "periods": task.periods,
+            "rank": learner.rank,
+            "account": dataclasses.asdict(self._account),
             "history": [dataclasses.asdict(record) for record in self.history],
             "run": self._run,
-            "checked": terms.account.checked,
-            "doubts": terms.account.doubts,
-            "rng": terms.rng.bit_generator.state,
+            "rng": task.rng.bit_generator.state,
         }
-        _files.save_archive(
-            path, "agent", header, arrays | _files.prefixed("ledger", self._ledger.arrays())
-        )
+        if task.terminal_values is not None:
+            arrays["terminal_values"] = self._signed(task.terminal_values)
+        arrays |= _files.prefixed("learner", learner.state())
+        arrays |= _files.prefixed("store", learner.store.arrays())
+        arrays |= _files.prefixed("ledger", self._ledger.arrays())
+        archives.save_archive(path, "agent", header, arrays)
 
     @classmethod
     def load(
@@ -287,7 +325,7 @@ class Agent(ABC, HasSpaces):
                 which files never do.
             n_jobs: As in the constructor.
         """
-        with _files.open_archive(path, "agent") as file:
+        with archives.open_archive(path, "agent") as file:
             header, kind = file.header, cast(Any, Agent._kinds[file.header["agent"]])
             if not issubclass(kind, cls):
                 if not issubclass(cls, kind):
@@ -297,28 +335,28 @@ class Agent(ABC, HasSpaces):
             agent: Self = kind.__new__(kind)
             options = saved_options.decode(header["options"])
             agent._start(options | ({} if estimator is None else {"estimator": estimator}), n_jobs)
-            warned = header.get("checked", 0), header.get("doubts", [])
-            account, rng = Account(header["num_timesteps"], *warned), np.random.default_rng(0)
-            terms = Terms(
-                header["gamma"],
-                header.get("periods"),
-                rng,
-                account,
-                file.arrays.get("terminal_values"),
-            )
             if env is not None:
                 old_api.require_env(env)
-            if header.get("gridless"):
-                agent._engine = GridlessEngine.restored(file, terms)
-            else:
-                agent._engine = TableEngine.restored(file, terms, agent._learner_for, env)
-            rng.bit_generator.state = header["rng"]  # last, as building a learner draws from it
-            agent._run = header["run"] or {}
-            agent.history = [round_from(record) for record in header["history"]]
-            agent._ledger = Ledger.from_arrays(_files.section("ledger", file.arrays))
+            agent._restore(file, env)
         if env is not None:
-            agent._engine.connect(env)
+            connect(agent, env)
         return agent
+
+    def _restore(self, file: archives.Archive, env: Env | None) -> None:
+        (path, header, arrays), rng = file, np.random.default_rng(0)
+        spaces, saved = Spaces.restored(header, arrays, env), _files.section("learner", arrays)
+        mask = from_arrays(_files.section("table.q", saved)).mask if spaces.numbered else None
+        task = Task(spaces, header["gamma"], rng, mask)
+        self._set_task(task, header["periods"], arrays.get("terminal_values"))
+        try:
+            self._learner.store.restore(_files.section("store", arrays))
+            self._learner.restore(saved, header.get("rank"))
+        except (ValueError, IndexError):
+            raise archives.damaged(path) from None
+        rng.bit_generator.state = header["rng"]  # last, as building a learner draws from it
+        self._account, self._run = Account(**header["account"]), header["run"]
+        self.history = [round_from(record) for record in header["history"]]
+        self._ledger = Ledger.from_arrays(_files.section("ledger", arrays))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(gamma={self.gamma}, num_timesteps={self.num_timesteps})"
@@ -328,28 +366,42 @@ class NoTableError(AttributeError, TypeError):
     """An agent with no grid was asked for what only a table has."""
 
 
-def _table(agent: Agent, wanted: str) -> TableEngine:
-    if not isinstance(agent._engine, TableEngine):
+def _table(agent: Agent, wanted: str) -> TableLearner:
+    if not isinstance(agent._learner, TableLearner):
         raise NoTableError(
             f"This agent learned with no grid, and {wanted} needs numbered states; "
             "call predict(observation), or draw it with plots.policy and plots.values."
         )
-    return agent._engine
+    return agent._learner
 
 
-def engine_of(agent: Agent) -> Engine:
-    """An agent's workings."""
-    return agent._engine
+def _masks(given: Any, spaces: Spaces, count: int) -> Bools | None:
+    if given is None:
+        return None
+    masks = action_masks.flags(given, spaces.actions, count)
+    if not masks.any(axis=1).all():
+        raise ValueError("action_masks allows no action for some observation; allow at least one.")
+    return masks
+
+
+def connect(agent: Agent, env: Env) -> None:
+    """Have an agent sample from `env` from now on. Raises if it is not the agent's problem."""
+    spaces, mask = agent._spaces, agent._learner.task.mask
+    spaces.check(env)
+    simulator = simulator_of(env, (spaces.actions.low, spaces.actions.high))
+    if mask is None and simulator.limits.mask is not None and not simulator.mask_is_declared:
+        _warnings.warn(
+            f"the agent was saved without the action mask of {wrappers.name_of(env)}, and "
+            "goes on without it; train a new agent to honour it"
+        )
+    elif simulator.route and not np.array_equal(simulator.limits.mask, mask):  # type: ignore[arg-type]
+        raise ValueError("The env's action_mask is not the agent's; pass the env it trained on.")
+    agent._attach(simulator)
 
 
 def learner_of(agent: Agent) -> Learner:
-    """What does the maths of an agent with a table."""
-    return _table(agent, "this").learner
-
-
-def has_costs(agent: Agent) -> bool:
-    """Whether its problem is a table of costs."""
-    return isinstance(agent._engine, TableEngine) and agent._engine.spaces.costs
+    """What does an agent's maths."""
+    return agent._learner
 
 
 def ledger_of(agent: Agent) -> Ledger:

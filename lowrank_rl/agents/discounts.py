@@ -28,6 +28,6 @@ def gamma_of(env: Env, periods: int | None) -> tuple[float, list[str]]:
         gamma = _checks.discount(own)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{error} It came from {origin}.") from None
-    doubt = f"the discount {gamma} comes from {origin}, which may mean something else; pass gamma"
-    _warnings.warn(doubt)
-    return gamma, [doubt]
+    warning = f"the discount {gamma} comes from {origin}, which may mean something else; pass gamma"
+    _warnings.warn(warning)
+    return gamma, [warning]

@@ -5,25 +5,31 @@ from typing import Any, Literal, Self
 
 import gymnasium as gym
 
-from lowrank_rl import _checks, _warnings
+from lowrank_rl import _checks, _threads, _warnings
 from lowrank_rl._types import Env
-from lowrank_rl.agents import epochs as loops
-from lowrank_rl.agents.agent import Agent
-from lowrank_rl.agents.gridless.engine import GridlessEngine
-from lowrank_rl.agents.protocol import Findings, Learner, Task
-from lowrank_rl.agents.replay.rounds import ReplayLearner
-from lowrank_rl.agents.table_engine import TableEngine
+from lowrank_rl.agents import loop
+from lowrank_rl.agents.agent import Agent, learner_of, ledger_of
+from lowrank_rl.algorithms.learner import Learner, Task
+from lowrank_rl.algorithms.lowrank_q.learner import LowRankQLearner
+from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
+from lowrank_rl.algorithms.paper import epochs as loops
+from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.data.sources import Reader
+from lowrank_rl.data.store import ANSWERS, LOGS
 from lowrank_rl.estimation import LME, Estimator
-from lowrank_rl.interop.numbering import Spaces, can_number
-from lowrank_rl.sampling.boxes.spaces import vector_spaces
+from lowrank_rl.spaces import limits
+from lowrank_rl.spaces.problem import Spaces
 
 
 class LoRaPI(Agent):
-    """Low-rank policy iteration. The defaults need no rank, reward bound or anchors.
+    """The default agent, which has nothing to tune.
+
+    With numbered states it is policy iteration on a low-rank Q. With vectors of numbers it is an
+    actor-critic in a fitted model. `evaluation="rollout"` is the paper's own algorithm.
 
     Args:
-        env: An env with `Box` observations, or one with finite spaces whose state can be set; see
-            `GenerativeModel`.
+        env: A Gymnasium env whose spaces hold numbers. `GenerativeModel` takes further settings.
         gamma: The discount factor, which may be 1 where episodes end. Defaults to the env's
             `gamma`, else to 0.99, or to 1 with `periods`.
         periods: The number of decisions before a deadline.
@@ -90,40 +96,35 @@ class LoRaPI(Agent):
                     f"{name}={space!r:.60} is not a space; "
                     "pass one such as gymnasium.spaces.Discrete(100)."
                 )
-        agent, spaces = cls.__new__(cls), (observation_space, action_space)
-        extras = action_mask, state_features, action_features
-        agent._without_env(
-            spaces, _checks.discount(gamma), seed, (periods, terminal_values), extras
+        spaces, extras = (
+            Spaces.bare(observation_space, action_space),
+            (state_features, action_features),
         )
-        return agent
-
-    def _without_env(
-        self,
-        spaces: tuple[Any, Any],
-        gamma: float,
-        seed: int | None,
-        deadline: tuple[Any, Any],
-        extras: tuple[Any, Any, Any],
-    ) -> None:
-        self._start({"evaluation": "replay"}, None)
-        terms = self._terms(gamma, seed, deadline)
-        if all(map(can_number, spaces)):
-            numbered = Spaces.bare(*spaces).having(*extras[1:])
-            mask = _checks.action_mask(extras[0], numbered.shape)
-            self._engine = TableEngine(numbered, mask, terms, self._learner_for)
-        elif all(each is None for each in extras):
-            self._engine = GridlessEngine(*vector_spaces(*spaces), terms)
-        else:
+        limits.require_bounds(spaces.actions)
+        if not spaces.numbered and any(each is not None for each in (action_mask, *extras)):
             raise ValueError(
                 "A mask and features need numbered states, and these have none; leave them out."
             )
+        mask, rng = _checks.action_mask(action_mask, spaces.shape), _checks.generator(seed)
+        agent = cls.__new__(cls)
+        agent._without_env(
+            Task(spaces.having(*extras), _checks.discount(gamma), rng.spawn(1)[0], mask),
+            periods,
+            terminal_values,
+        )
+        return agent
+
+    def _without_env(self, task: Task, periods: Any, terminal_values: Any) -> None:
+        self._start({"evaluation": "replay"}, None)
+        self._set_task(task, periods, terminal_values)
 
     def ask(self, n: int) -> tuple[Any, Any]:
         """The `n` states and actions worth simulating next: indices, or a `Box`'s elements."""
-        self._require_default("ask")
-        states, actions = self._engine.ask(_checks.whole("n", n))
-        self._ledger = self._ledger.with_requests(states, actions)
-        reader = self._engine.reader(self._ledger)
+        learner, count = self._replay("ask"), _checks.whole("n", n)
+        learner.store.require_room(count)
+        with _threads.one_blas_thread():
+            states, actions = learner.ask(count)
+        self._ledger, reader = self._ledger.with_requests(states, actions), reader_of(self)
         return reader.states.for_user(states), reader.actions.for_user(actions)
 
     def tell(
@@ -148,30 +149,28 @@ class LoRaPI(Agent):
             next_states: One per transition.
             terminated: Flags of the transitions that ended an episode. A time limit is no end.
         """
-        self._require_default("tell")
-        started = time.perf_counter()
-        told = self._engine.reader(self._ledger).read(
-            states, actions, rewards, next_states, terminated
-        )
+        learner, started = self._replay("tell"), time.perf_counter()
+        told = reader_of(self).read(states, actions, rewards, next_states, terminated)
         if told.repeats:
             _warnings.warn(
                 f"the table has {told.repeats:,} transitions that were told before, "
                 "and they are passed over"
             )
         if count := len(told.steps.rewards):
-            self._engine.tell(told)
+            learner.store.require_room(count)
+            learner.store.add(LOGS, told.steps.select(~told.asked))
+            learner.store.add(ANSWERS, told.steps.select(told.asked))
             self._ledger = told.ledger
-            self._record(
-                self._engine.catch_up() or Findings(), started, f"told {count:,} transitions"
-            )
+            self._record(loop.catch_up(learner), started, f"told {count:,} transitions")
         return self
 
-    def _require_default(self, verb: str) -> None:
-        if not self._is_default():
+    def _replay(self, verb: str) -> ReplayLearner:
+        if not isinstance(self._learner, ReplayLearner):
             raise ValueError(
                 f"Roll-out mode keeps no samples, so it cannot {verb}; "
                 'leave out evaluation="rollout".'
             )
+        return self._learner
 
     def _is_default(self) -> bool:
         return self._options == {"evaluation": "replay"}
@@ -183,7 +182,7 @@ class LoRaPI(Agent):
         ):
             for name in options:
                 raise ValueError(f'{name} belongs to roll-out mode; add evaluation="rollout".')
-            return ReplayLearner(task)
+            return (LowRankQLearner if task.spaces.numbered else ModelBasedLearner)(task)
         growth, literal = options.pop("growth", 1.0), options.pop("literal", None)
         if literal is None:
             estimator = _checked(options.get("estimator"))
@@ -229,6 +228,15 @@ class LoRaVI(Agent):
     def _make_learner(self, task: Task, **options: Any) -> Learner:
         estimator = _checked(options["estimator"])
         return loops.ValueIteration(task, estimator, options["epochs"], options["growth"])
+
+
+def reader_of(agent: Agent) -> Reader:
+    """What reads and writes an agent's transitions as tables and arrays."""
+    task = learner_of(agent).task
+    states, actions = map(
+        SpaceColumns, (task.spaces.states, task.spaces.actions), task.spaces.labels
+    )
+    return Reader(states, actions, task.mask, ledger_of(agent), task.spaces.terminal)
 
 
 def _checked(estimator: Any) -> Estimator:

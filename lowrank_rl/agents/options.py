@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl import _checks, estimation
-from lowrank_rl.agents.epochs import PaperConstants
+from lowrank_rl.algorithms.paper.epochs import PaperConstants
 from lowrank_rl.estimation import Estimate, Estimator
 
 _PLAIN_ESTIMATORS: dict[str, Any] = {

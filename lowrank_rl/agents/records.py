@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lowrank_rl.agents.engine import Account
-from lowrank_rl.agents.protocol import Findings
+from lowrank_rl.algorithms.learner import Summary
+from lowrank_rl.simulators.budget import Account
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Round:
         mean_return: With no grid, that of the whole episodes which this round played with the
             policy that it began with; `None` if it was too short for one.
         return_interval: Student's 95% interval for it; unbounded after a single episode.
+        num_resets: Resets of the env so far. Equality ignores it.
     """
 
     num_timesteps: int
@@ -36,9 +37,10 @@ class Round:
     loss_bound: float = math.inf
     mean_return: float | None = None
     return_interval: tuple[float, float] | None = None
+    num_resets: int = dataclasses.field(default=0, compare=False)
 
 
-def round_of(found: Findings, account: Account, seconds: float, remark: str) -> Round:
+def round_of(found: Summary, account: Account, seconds: float, remark: str) -> Round:
     """From what a learner reports."""
     mean, interval = None, None
     if count := len(found.returns):
@@ -47,8 +49,8 @@ def round_of(found: Findings, account: Account, seconds: float, remark: str) -> 
             error = np.std(found.returns, ddof=1) / count**0.5
             margin = float(special.stdtrit(count - 1, 0.975) * error)
         interval = mean - margin, mean + margin
-    note = "; ".join(filter(None, [*account.doubts, found.note, remark]))
-    figures = float(found.loss_bound), mean, interval
+    note = "; ".join(filter(None, [*account.warnings, found.note, remark]))
+    figures = float(found.loss_bound), mean, interval, account.resets
     return Round(account.steps, seconds, found.rank, found.low_rank, note, *figures)
 
 

@@ -6,13 +6,12 @@ import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Bools, Env, Ints, Transitions
+from lowrank_rl._types import Bools, Env, Ints, Sampled
 from lowrank_rl.interop import wrappers
-from lowrank_rl.interop.numbering import HasSpaces, Numbering, Spaces
-from lowrank_rl.numerics.coordinates import Coordinates
-from lowrank_rl.sampling import sampler
-from lowrank_rl.sampling.limits import Limits
-from lowrank_rl.sampling.routes.route import Draw, Route, Routed
+from lowrank_rl.simulators import simulator
+from lowrank_rl.simulators.limits import Limits
+from lowrank_rl.simulators.routes.route import Draw, Route, Routed
+from lowrank_rl.spaces.problem import HasSpaces, Spaces
 
 TIME_LIMIT = 200
 _IMAGE_SIDE = 256
@@ -50,20 +49,12 @@ class IndexedEnv(gym.Env[Any, Any], Routed, HasSpaces):
             _checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._route = route
-        states, actions = (
-            Numbering({"n": n, "start": 0}, name)
-            for n, name in ((self.n_states, "observation"), (self.n_actions, "action"))
-        )
-        self._spaces = Spaces(
-            states, actions, (Coordinates(states.axes), Coordinates(actions.axes))
-        )
+        self._spaces = Spaces.bare(self.observation_space, self.action_space)
         self._state: int | None = None
         self._age = 0
         self._time_limit: int | None = None  # for envs that `gym.make` does not wrap
 
-    def sample_transitions(
-        self, states: Any, actions: Any, rng: np.random.Generator
-    ) -> Transitions:
+    def sample_transitions(self, states: Any, actions: Any, rng: np.random.Generator) -> Sampled:
         """Return `(rewards, next_states, terminated)` for each pair; the episode is untouched."""
         limits = Limits((self.n_states, self.n_actions), self.action_mask)
         return self._route.draw(*limits.checked(states, actions), rng).whole()
@@ -89,7 +80,7 @@ class IndexedEnv(gym.Env[Any, Any], Routed, HasSpaces):
             raise gym.error.ResetNeeded("Call reset before step.")
         pair = np.array([self._state]), np.ravel(action)
         rewards, _, terminated = batch = self.sample_transitions(*pair, self.np_random)
-        next_states, _, complaint = sampler.check(*pair, Draw(*batch), self.n_states)
+        next_states, _, complaint = simulator.check(*pair, Draw(*batch), self.n_states)
         if complaint:
             raise complaint
         self._state, self._age = int(next_states[0]), self._age + 1

@@ -13,7 +13,7 @@ from lowrank_rl.envs.indexed import TIME_LIMIT, IndexedEnv
 from lowrank_rl.mdp import generators
 from lowrank_rl.mdp.model import MDP, dynamics_of, first_states, labels_of
 from lowrank_rl.numerics.coordinates import Coordinates
-from lowrank_rl.sampling.routes.batched import Table
+from lowrank_rl.simulators.routes.batched import TableRoute
 
 
 class ModelEnv(IndexedEnv):
@@ -30,7 +30,7 @@ class ModelEnv(IndexedEnv):
         render_mode: str | None = None,
         axes: Coordinates | None = None,
     ) -> None:
-        route = Table(dynamics_of(mdp).sample)
+        route = TableRoute(dynamics_of(mdp).sample)
         super().__init__(
             route, mdp.n_states, mdp.n_actions, mdp.gamma, mdp.action_mask, render_mode
         )
@@ -53,7 +53,7 @@ class ModelEnv(IndexedEnv):
     @reward_noise.setter
     def reward_noise(self, noise: float) -> None:
         self._reward_noise = _checks.real("reward_noise", noise)
-        self._route = Table(dynamics_of(self.mdp).sample, self._reward_noise)
+        self._route = TableRoute(dynamics_of(self.mdp).sample, self._reward_noise)
 
     def _first_states(self, count: int, rng: np.random.Generator) -> Ints:
         return first_states(self.mdp, count, rng)

@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._types import Ints
 from lowrank_rl.envs.indexed import TIME_LIMIT, IndexedEnv
-from lowrank_rl.sampling.routes.batched import Function
+from lowrank_rl.simulators.routes.batched import FunctionRoute
 
 
 class SimulatorEnv(IndexedEnv):
@@ -46,7 +46,7 @@ class SimulatorEnv(IndexedEnv):
     ) -> None:
         if not callable(simulate):
             raise TypeError(f"simulate={simulate!r} is not a function; pass f(state, action, rng).")
-        route = Function(simulate, batched)
+        route = FunctionRoute(simulate, batched)
         super().__init__(route, n_states, n_actions, gamma, action_mask, render_mode)
         self._spaces = self._spaces.having(state_features, action_features)
         if max_episode_steps is not None:

@@ -148,7 +148,7 @@ def _rehearse(problem: EnvSpec, agents: list[AgentSpec], seed: int) -> set[str]:
     Returns:
         What the user was warned of.
     """
-    with _warnings.held() as doubts, contextlib.closing(problem.make(seed)) as env:
+    with _warnings.held() as warnings, contextlib.closing(problem.make(seed)) as env:
         scoring.require_scorable(env)
         for agent in agents:
             try:
@@ -157,19 +157,19 @@ def _rehearse(problem: EnvSpec, agents: list[AgentSpec], seed: int) -> set[str]:
                 continue  # it may suit other envs; its runs on this one will carry the message
             except TypeError as error:
                 raise TypeError(f"{agent.name}: {error}") from None
-    for doubt in dict.fromkeys(doubts):
-        _warnings.warn(doubt)
-    return set(doubts)
+    for warning in dict.fromkeys(warnings):
+        _warnings.warn(warning)
+    return set(warnings)
 
 
 def _warn_once_per_env(runs: list[_Run], figures: list[Row | None], said: set[str]) -> None:
     first: dict[str, str] = {}
     for run, found in zip(runs, figures, strict=True):
-        for doubt in (found or {}).get("doubts", ()):
-            if doubt not in said:
-                first.setdefault(run.env.name, doubt)
-    for name, doubt in first.items():
-        _warnings.warn(f"{name}: {doubt}")
+        for warning in (found or {}).get("warnings", ()):
+            if warning not in said:
+                first.setdefault(run.env.name, warning)
+    for name, warning in first.items():
+        _warnings.warn(f"{name}: {warning}")
 
 
 def _finished(file: Path) -> Row | None:
@@ -182,8 +182,8 @@ def _finished(file: Path) -> Row | None:
 
 def _attempt(index: int, run: _Run) -> tuple[int, Row | Failure]:
     try:
-        with _warnings.held() as doubts:  # a worker's warnings would be lost, or repeated
-            return index, _figures(run) | {"doubts": doubts}
+        with _warnings.held() as warnings:  # a worker's warnings would be lost, or repeated
+            return index, _figures(run) | {"warnings": warnings}
     except Exception as error:
         return index, Failure.of(error)
 

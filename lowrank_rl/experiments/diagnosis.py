@@ -5,11 +5,11 @@ from typing import cast
 
 import numpy as np
 
-from lowrank_rl.agents.agent import Agent, engine_of, learner_of
-from lowrank_rl.agents.gridless.engine import GridlessEngine
+from lowrank_rl.agents.agent import Agent, learner_of
 from lowrank_rl.agents.records import progress_of
-from lowrank_rl.agents.replay.rounds import ReplayLearner
+from lowrank_rl.algorithms.lowrank_q.learner import LowRankQLearner
 from lowrank_rl.estimation.paper import anchors, spectral
+from lowrank_rl.spaces.problem import spaces_of
 
 SAMPLES_PER_SIDE = 20, 160
 """Per state and action: to start with, and the most while the answer is unclear."""
@@ -21,9 +21,9 @@ _AHEAD = 3, 10, 100
 
 def diagnose(agent: Agent, budget: int | None, learn_to: Callable[[int], object]) -> str:
     """Train the default agent briefly, with `learn_to(total)`, and describe what it found."""
-    if isinstance(engine := engine_of(agent), GridlessEngine):
+    if not spaces_of(agent).numbered:
         learn_to(budget or WITH_NO_GRID)
-        return _with_no_grid(agent, engine)
+        return _with_no_grid(agent)
     sides = sum(agent.q.shape)
     learn_to(budget or SAMPLES_PER_SIDE[0] * sides)
     while (
@@ -34,7 +34,7 @@ def diagnose(agent: Agent, budget: int | None, learn_to: Callable[[int], object]
 
 
 def _missed(agent: Agent) -> float:
-    return cast(ReplayLearner, learner_of(agent)).residual_share()
+    return cast(LowRankQLearner, learner_of(agent)).residual_share()
 
 
 def _is_unclear(agent: Agent) -> bool:
@@ -64,15 +64,15 @@ def _forecast(agent: Agent) -> list[str]:
     ]
 
 
-def _with_no_grid(agent: Agent, engine: GridlessEngine) -> str:
+def _with_no_grid(agent: Agent) -> str:
     played = [
         f"{progress_of(r)} at {r.num_timesteps:,}"
         for r in agent.history
         if r.mean_return is not None
     ]
     lines = [
-        f"problem           observations of {engine.observations.size} numbers, "
-        f"actions of {engine.actions.size}, gamma {agent.gamma}",
+        f"problem           observations of {spaces_of(agent).states.width} numbers, "
+        f"actions of {spaces_of(agent).actions.width}, gamma {agent.gamma}",
         f"samples           {agent.num_timesteps:,}",
         f"real episodes     {'; '.join(played) or 'none was whole at this budget'}",
         *[f"note              {agent.history[-1].note}"] * bool(agent.history[-1].note),

@@ -7,18 +7,17 @@ import numpy as np
 
 from lowrank_rl import _warnings
 from lowrank_rl._types import Env, Floats
-from lowrank_rl.agents.agent import Agent, engine_of
-from lowrank_rl.agents.table_engine import TableEngine
+from lowrank_rl.agents.agent import Agent, learner_of
 from lowrank_rl.envs.indexed import IndexedEnv, time_limit_of
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.grids.route import GridRoute
-from lowrank_rl.interop import env_tables, numbering, wrappers
-from lowrank_rl.interop.numbering import spaces_of
+from lowrank_rl.interop import env_tables, wrappers
 from lowrank_rl.mdp import from_envs
 from lowrank_rl.mdp.finite import FiniteMDP
 from lowrank_rl.mdp.model import MDP, sign_of
 from lowrank_rl.mdp.solver import Scorer, with_gamma
-from lowrank_rl.sampling.routes.route import own_route
+from lowrank_rl.simulators.routes.route import own_route
+from lowrank_rl.spaces.problem import is_finite, spaces_of
 
 EPISODES = 100
 _STEPS_WITHOUT_LIMIT = 1000
@@ -36,18 +35,13 @@ def scorer_for(env: Env, agent: Agent) -> Scorer | None:
     """With the agent's own discount and deadline."""
     if (model := exact_model(env, agent.gamma)) is None:
         return None
-    last = _last_rewards(agent)
+    last = learner_of(agent).task.terminal_values
     return Scorer(model, agent.periods, None if last is None else sign_of(model) * last)
-
-
-def _last_rewards(agent: Agent) -> Floats | None:
-    engine = engine_of(agent)
-    return engine.task.terminal_values if isinstance(engine, TableEngine) else None
 
 
 def exact_model(env: Env, gamma: float) -> MDP | None:
     """The env's, if it has one."""
-    if not numbering.is_finite(env):
+    if not is_finite(env):
         return None
     inner = env.unwrapped
     model = getattr(inner, "mdp", None)
@@ -61,8 +55,8 @@ def exact_model(env: Env, gamma: float) -> MDP | None:
         reading = from_envs.read(env)
     except ValueError:
         return None
-    if reading.doubt:
-        _warnings.warn(f"{reading.doubt}. Until then it is scored by its returns")
+    if reading.warning:
+        _warnings.warn(f"{reading.warning}. Until then it is scored by its returns")
         return None
     return FiniteMDP(reading.outcomes, gamma)
 
@@ -93,10 +87,13 @@ def episode_returns(env: Env, agent: Any, episodes: int = EPISODES) -> Floats:
     An agent with a deadline plays to it, also past the time limit of one of our own envs.
     """
     periods = getattr(agent, "periods", None)
-    last = _last_rewards(agent) if periods else None
+    last = learner_of(agent).task.terminal_values if periods else None
+    endless = False
     if isinstance(env, Discretize):
         agent = env.controller(agent)
         env = env.env
+    if periods and isinstance(env.unwrapped, IndexedEnv) and not wrappers.active_wrappers(env):
+        env, endless = env.unwrapped, True
     returns, limit = np.zeros(episodes), periods or time_limit_of(env) or _STEPS_WITHOUT_LIMIT
     for seed in range(episodes):
         (observation, _), state, terminated = env.reset(seed=seed), None, False
@@ -104,10 +101,8 @@ def episode_returns(env: Env, agent: Any, episodes: int = EPISODES) -> Floats:
             action, state = agent.predict(observation, state)
             observation, reward, terminated, truncated, _ = env.step(action)
             returns[seed] += np.asarray(reward).item()
-            if terminated or (
-                truncated and not (periods and isinstance(env.unwrapped, IndexedEnv))
-            ):
+            if terminated or (truncated and not endless):
                 break
         if last is not None and not terminated:
-            returns[seed] += last[spaces_of(agent).states.index(observation)]
+            returns[seed] += last[spaces_of(agent).states.encode(observation)]
     return returns

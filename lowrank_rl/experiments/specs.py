@@ -14,15 +14,14 @@ from lowrank_rl._files import PathLike
 from lowrank_rl._types import Env
 from lowrank_rl.agents import options
 from lowrank_rl.agents.agent import Agent
+from lowrank_rl.agents.baselines import LowRankQLearning, QLearning, TabularPlanner
 from lowrank_rl.agents.discounts import default_gamma
 from lowrank_rl.agents.lora import LoRaPI, LoRaVI
-from lowrank_rl.agents.q_learning import LowRankQLearning, QLearning
-from lowrank_rl.agents.tabular import TabularPlanner
 from lowrank_rl.experiments import toml_files
 from lowrank_rl.grids.discretize import Discretize
-from lowrank_rl.interop import numbering
 from lowrank_rl.mdp.finite import FiniteMDP
-from lowrank_rl.sampling.generative import GenerativeModel
+from lowrank_rl.simulators.generative import GenerativeModel
+from lowrank_rl.spaces.problem import is_finite
 
 AGENTS: dict[str, Any] = {
     kind.__name__: kind for kind in (LoRaPI, LoRaVI, TabularPlanner, QLearning, LowRankQLearning)
@@ -128,8 +127,8 @@ class EnvSpec:
             raise ValueError(
                 f"{self.id} refused {arguments} with {error!r}; correct [arguments]."
             ) from None
-        for doubt in self._quoted_values():
-            _warnings.warn(doubt)
+        for warning in self._quoted_values():
+            _warnings.warn(warning)
         if self.action_bounds is not None:
             return GenerativeModel(env, action_bounds=cast(Any, self.action_bounds))
         if self.discretize is None:
@@ -236,5 +235,5 @@ class AgentSpec:
 
 def as_seen(env: Env, needs_a_table: bool) -> Env:
     """The env, on its default grid if that is what gives an agent a table."""
-    boxed = isinstance(env.observation_space, gym.spaces.Box) and not numbering.is_finite(env)
+    boxed = isinstance(env.observation_space, gym.spaces.Box) and not is_finite(env)
     return Discretize(env) if needs_a_table and boxed else env

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from lowrank_rl import _files
-from lowrank_rl.sheets import text
+from lowrank_rl.data import text
 
 Row: TypeAlias = dict[str, Any]
 

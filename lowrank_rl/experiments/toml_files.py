@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lowrank_rl import _checks
-from lowrank_rl.sheets.text import decode
+from lowrank_rl.data.text import decode
 
 _MAX_BYTES = 2**20
 

@@ -4,10 +4,11 @@ import json
 from pathlib import Path
 
 from lowrank_rl._types import Env
-from lowrank_rl.agents.agent import Agent, engine_of, run_record
-from lowrank_rl.agents.table_engine import TableEngine
+from lowrank_rl.agents import loop
+from lowrank_rl.agents.agent import Agent, connect, learner_of, run_record
 from lowrank_rl.experiments import scoring
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec, as_seen
+from lowrank_rl.spaces.problem import spaces_of
 
 
 def start(
@@ -23,7 +24,7 @@ def start(
         run_record(agent).update(run, table=scoring.table_digest(env))
         return agent, env
     agent = Agent.load(checkpoint, n_jobs=n_jobs)
-    engine_of(agent).connect(env := seen_by(agent, env))
+    connect(agent, env := seen_by(agent, env))
     if (
         not run_record(agent)
         and problem.gamma in (None, agent.gamma)
@@ -38,14 +39,14 @@ def start(
                 f"{checkpoint} holds another run, whose {what} differs; "
                 "repeat the command that wrote it, or choose another --out."
             )
-    if doubt := other_instance(agent, problem, env):
-        raise ValueError(f"{checkpoint} cannot be resumed: {doubt}.")
+    if warning := other_instance(agent, problem, env):
+        raise ValueError(f"{checkpoint} cannot be resumed: {warning}.")
     return agent, env
 
 
 def seen_by(agent: Agent, env: Env) -> Env:
     """The env, on its default grid if the agent learned on one."""
-    return as_seen(env, isinstance(engine_of(agent), TableEngine))
+    return as_seen(env, spaces_of(agent).numbered)
 
 
 def other_instance(agent: Agent, problem: EnvSpec, env: Env) -> str | None:
@@ -63,11 +64,11 @@ def finish(
     agent: Agent, budget: int, checkpoint: Path | None, tolerance: float | None = None
 ) -> None:
     """Learn up to `budget` transitions in all. What was paid for is saved on any exit."""
-    run, engine = run_record(agent), engine_of(agent)
+    run, learner = run_record(agent), learner_of(agent)
     finished = run.get("finished", 0)  # roll-outs underspend, so the count of samples cannot tell
     if budget <= finished:
         return
-    engine.check_extension(finished, budget)
+    learner.check_extension(finished, budget)
 
     def save(record: object = None) -> None:
         if checkpoint is not None:
@@ -80,7 +81,7 @@ def finish(
                 budget - agent.num_timesteps, tolerance=tolerance, callback=save, progress_bar=True
             )
         else:
-            engine.catch_up()
+            loop.catch_up(learner)
         run["finished"] = budget if tolerance is None else agent.num_timesteps
     finally:
         save()

@@ -9,6 +9,7 @@ from lowrank_rl._types import Floats
 from lowrank_rl.grids.decoder import Decoder, ToState
 from lowrank_rl.grids.grid import Grid
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays, row_blocks, to_arrays
+from lowrank_rl.persistence import archives
 
 
 class Controller:
@@ -66,12 +67,12 @@ class Controller:
             "q", to_arrays(self._q)
         )
         arrays |= {} if self._decoder.unwrap is None else {"unwrap": self._decoder.unwrap}
-        _files.save_archive(path, "controller", header, arrays | {"actions": self._actions})
+        archives.save_archive(path, "controller", header, arrays | {"actions": self._actions})
 
     @classmethod
     def load(cls, path: _files.PathLike, *, to_state: ToState | None = None) -> Self:
         """Read what `save` wrote. Files hold no code, so pass `to_state` again if it had one."""
-        with _files.open_archive(path, "controller") as (_, header, arrays):
+        with archives.open_archive(path, "controller") as (_, header, arrays):
             decoder = Decoder(header["angles"] or 0, to_state, arrays.get("unwrap"))
             if to_state is None and header["angles"] is None:
                 raise ValueError(
@@ -80,5 +81,5 @@ class Controller:
             grid, actions = _files.record(Grid, "grid", arrays), arrays["actions"]
             q = from_arrays(_files.section("q", arrays))
             if q.shape != (grid.size, len(actions)):
-                raise ValueError(f"{path} is damaged: its arrays do not fit; restore a copy.")
+                raise archives.damaged(path)
             return cls(grid, q, actions, tuple(header["observation_shape"]), decoder)

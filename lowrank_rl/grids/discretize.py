@@ -16,9 +16,10 @@ from lowrank_rl.grids.decoder import Decoder, ToState
 from lowrank_rl.grids.grid import Grid
 from lowrank_rl.grids.route import GridRoute
 from lowrank_rl.interop import old_api, wrappers
-from lowrank_rl.interop.numbering import Numbering, spaces_of
 from lowrank_rl.numerics.coordinates import Coordinates
-from lowrank_rl.sampling.routes.stepping import SetState
+from lowrank_rl.simulators.runner import SetState
+from lowrank_rl.spaces import limits
+from lowrank_rl.spaces.problem import spaces_of
 
 _STATES_PER_AXIS = 50
 _MOST_DEFAULT_STATES = 20_000
@@ -36,7 +37,7 @@ class Discretize(IndexedEnv):
     Args:
         env: An env with a continuous state, and Box or finite actions.
         states: Nodes per axis: one number, or one for each axis. Defaults to 50, or to about
-            20,000 states in all beyond two axes.
+            20,000 states in all beyond two axes. An integer Box gets no more nodes than values.
         actions: The same for Box actions. Defaults to about 1000 in all.
         bounds: `(low, high)` of the state. Defaults to the observation space's.
         periodic: The axes that wrap round, such as angles.
@@ -70,7 +71,8 @@ class Discretize(IndexedEnv):
                 f"Discretize needs one env with Box observations, got {env}; "
                 "an env with finite spaces goes to the agent as it is."
             )
-        wrappers.refuse_memory(env)
+        if memory := wrappers.memory(env):
+            raise ValueError(memory)
         own_access = get_state is None and set_state is None
         known = classic.layout_of(env.unwrapped) if own_access else None
         if known is None and (get_state is None or set_state is None):
@@ -82,10 +84,9 @@ class Discretize(IndexedEnv):
             )
         self.env = env
         low, high = _bounds("bounds", bounds, known or env.observation_space)
-        if states is None:
-            states = max(
-                2, min(_STATES_PER_AXIS, round(_MOST_DEFAULT_STATES ** (1 / np.size(low))))
-            )
+        usual = max(2, min(_STATES_PER_AXIS, round(_MOST_DEFAULT_STATES ** (1 / np.size(low)))))
+        whole = np.issubdtype(env.observation_space.dtype, np.integer) and to_state is None
+        states = _counts("states", states, usual, low, high, whole)
         if periodic is None:
             circles = np.flatnonzero(np.isclose(np.ravel(high) - np.ravel(low), 2 * np.pi, 0.02))
             periodic = [a for a in circles.tolist() if known and a < known.angles]
@@ -104,8 +105,8 @@ class Discretize(IndexedEnv):
         self._spaces = replace(
             self._spaces, coordinates=coordinates, layout=[np.ravel(part).tolist() for part in ends]
         )
-        for doubt in self._route.doubts:
-            _warnings.warn(doubt)
+        for warning in self._route.warnings:
+            _warnings.warn(warning)
 
     def controller(self, agent: Any) -> Controller:
         """A controller for the raw env, from the Q that `agent` has learned on this grid so far."""
@@ -144,19 +145,37 @@ def _bounds(name: str, given: Any, default: Any) -> tuple[Any, Any]:
     return given[0], given[1]
 
 
+def _counts(name: str, given: Any, usual: int, low: Any, high: Any, whole: bool) -> Any:
+    """The nodes on each axis. Where the values are whole numbers, none lies between two."""
+    values = np.ravel(high).astype(float) - np.ravel(low) + 1
+    if (
+        whole
+        and given is not None
+        and np.size(given) in (1, len(values))
+        and (given > values).any()
+    ):
+        raise ValueError(
+            f"{name}={given} would put nodes between the whole numbers of the space; pass at most "
+            f"{values.astype(int).tolist()}, or leave it out."
+        )
+    if given is not None:
+        return given
+    return np.clip(values, 2, usual).astype(int).tolist() if whole else usual
+
+
 def _action_table(
     space: gym.Space[Any], counts: Any, bounds: Any
 ) -> tuple[Floats, tuple[int, ...]]:
     """The raw action for each action index, and the sides of the actions' axes."""
     if not isinstance(space, gym.spaces.Box):
-        numbering = Numbering.of(space, "action")
-        if counts is not None and np.prod(counts) != numbering.size:
+        numbering = limits.numbered(space, "action")
+        if counts is not None and np.prod(counts) != numbering.count:
             raise ValueError(
                 f"actions={counts} does not fit {space}, which is finite; leave it out."
             )
-        elements = numbering.element(np.arange(numbering.size))
+        elements = numbering.decode(np.arange(numbering.count))
         table = np.column_stack(elements) if isinstance(elements, tuple) else np.asarray(elements)
-        return table, numbering.axes
+        return table, numbering.sides
     low, high = (
         np.broadcast_to(side, space.shape) for side in _bounds("action_bounds", bounds, space)
     )
@@ -165,7 +184,8 @@ def _action_table(
     if (low < space.low).any() or (high > space.high).any():
         raise ValueError(f"action_bounds={bounds} reach outside {space}; narrow them.")
     if counts is None:
-        counts = max(2, round(_DEFAULT_ACTIONS ** (1 / low.size)))
+        usual = max(2, round(_DEFAULT_ACTIONS ** (1 / low.size)))
+        counts = _counts("actions", None, usual, low, high, np.issubdtype(space.dtype, np.integer))
     grid = Grid.of("actions", counts, low, high, (), "action_bounds")
     _checks.fits("The table of actions", grid.size, low.size)
     points = grid.points(np.arange(grid.size)).reshape(-1, *space.shape)

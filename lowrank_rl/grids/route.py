@@ -12,12 +12,14 @@ from lowrank_rl._types import Env, Floats, Ints
 from lowrank_rl.grids import classic
 from lowrank_rl.grids.decoder import Decoder, encode
 from lowrank_rl.grids.grid import Grid
-from lowrank_rl.interop import action_masks, old_api, wrappers
+from lowrank_rl.interop import wrappers
 from lowrank_rl.interop.noise import Noise
-from lowrank_rl.sampling.limits import Limits
-from lowrank_rl.sampling.routes.route import STEPPED_CHUNK, Draw, until_failure
-from lowrank_rl.sampling.routes.stepping import SetState
-from lowrank_rl.sampling.subject import Step, Subject
+from lowrank_rl.simulators import action_masks
+from lowrank_rl.simulators.limits import Limits
+from lowrank_rl.simulators.routes.route import Draw, Route, until_failure
+from lowrank_rl.simulators.runner import EnvRunner, SetState, Step
+from lowrank_rl.spaces.codec import Codec
+from lowrank_rl.spaces.problem import Spaces
 
 _ROUNDING = 1e-4  # of an axis
 _PROBES_PER_AXIS = 4
@@ -25,17 +27,17 @@ _OUTSIDE = 0.02  # of an axis
 _TOO_OFTEN = 0.05
 
 
-class GridRoute(Subject):
+class GridRoute(Route):
     """Samples by the env's own `step`. Probes reset the env but never step it.
 
     Attributes:
         grid: The states.
         actions: The raw action for each index.
         decoder: From raw observations to states.
-        doubts: See `Route`.
     """
 
-    smallest_chunk = STEPPED_CHUNK
+    reaches_any_state = True
+    noise: Noise
 
     def __init__(
         self,
@@ -54,12 +56,20 @@ class GridRoute(Subject):
         self._covers = bool(
             known and (grid.low <= known.low).all() and (grid.high >= known.high).all()
         )
-        self._shown, self.noise = False, Noise(self)
+        spaces = Spaces(
+            Codec.of(env.observation_space, "observation"), Codec.of(env.action_space, "action")
+        )
+        super().__init__(EnvRunner(env, spaces, *access))
+        self._shown, masked = False, self.runner.masks.present
         with self.noise.borrowed(rng := np.random.default_rng(0)):
-            old_api.resets_plainly(env)
-            self._observes_state, masked = self._probe(rng), action_masks.MaskReader(env).present
-        self.doubts = [] if self._observes_state else [self._misread()]
-        self.doubts += [action_masks.off_grid(env)] * masked
+            self.runner.reset()
+            kind = np.asarray(self._get(self._inner)).dtype
+            nodes = (grid.high - grid.low) / (grid.counts - 1 + grid.periodic), grid.low
+            whole = np.issubdtype(env.observation_space.dtype, np.integer) and kind.kind in "iu"
+            self._whole = kind if whole and not np.any(np.mod(nodes, 1)) else None
+            self._observes_state = self._probe(rng)
+        self.warnings = [] if self._observes_state else [self._misread()]
+        self.warnings += [action_masks.off_grid(env)] * masked
         self.noise.study(lambda: self._begin(self.state_at(0)))
 
     def _probe(self, rng: np.random.Generator) -> bool:
@@ -68,7 +78,7 @@ class GridRoute(Subject):
         points = grid.points(rng.integers(grid.size, size=_PROBES_PER_AXIS * (len(grid.low) + 2)))
         seen, states, plain = [], [], True
         for point in points:
-            seen.append(np.array(self.env.reset()[0], float))
+            seen.append(np.array(self.runner.reset()[0], float))
             states.append(self._state())
             if states[-1].shape != point.shape:
                 raise ValueError(
@@ -76,7 +86,7 @@ class GridRoute(Subject):
                     "axes; pass bounds=(low, high) of the state."
                 )
             plain = plain and self._decodes(Decoder(angles), [inner.reset()[0]], [self._state()])
-            self._set(inner, point.copy())
+            self._set(inner, self._typed(point))
             if self.offset(found := self._state(), point).any():
                 raise ValueError(
                     f"After set_state({point}), get_state gave {found}; make set_state write "
@@ -85,7 +95,7 @@ class GridRoute(Subject):
         # Resets show little of the space, so wrappers are also shown states from all over it.
         if plain and wrappers.active_wrappers(self.env):
             self._shown = wrappers.watch_resets(self.env)
-            seen += [np.array(self._reset_into(point.copy()), float) for point in points]
+            seen += [np.array(self._reset_into(self._typed(point)), float) for point in points]
             states += list(points)
             if self.decoder.to_state is None and not self._decodes(self.decoder, seen, states):
                 unwrapped = np.array([encode(state, angles) for state in states])
@@ -174,33 +184,35 @@ class GridRoute(Subject):
         self._begin(point)
         self.noise.refresh()
 
+    def _typed(self, point: Floats) -> Floats:
+        """A copy, of whole numbers if the env's state holds those."""
+        return np.rint(point).astype(self._whole) if self._whole is not None else point.copy()
+
     def _begin(self, point: Floats) -> None:
+        point = self._typed(point) if self._whole is not None else point
         if self._shown:
             self._reset_into(point)
         else:
-            self.env.reset()
+            self.runner.reset()
             self._set(self._inner, point)
 
     def _reset_into(self, point: Floats) -> Any:
         space: Any = self._inner.observation_space
         seen = encode(point, self.decoder.angles).astype(space.dtype).reshape(space.shape)
+        self.runner.resets += 1
         return wrappers.reset_into(self.env, self._set, point, seen)[0]
 
-    def subject(self) -> Subject:
-        """See `Route`."""
-        return self
-
     def place(self, state: Floats) -> None:
-        """See `Subject`."""
+        """See `Route`."""
         self._place(state.copy())
 
     def start(self) -> Floats:
-        """See `Subject`."""
-        self.env.reset()
+        """See `Route`."""
+        self.runner.reset()
         return self._state()
 
-    def step(self, action: int) -> Step:
-        """See `Subject`."""
+    def play(self, action: int) -> Step:
+        """See `Route`."""
         move = self.actions[action].copy()
         seen, reward, ended, cut, _ = self.env.step(move if move.ndim else move.item())
         return Step(
@@ -212,15 +224,15 @@ class GridRoute(Subject):
         )
 
     def state_at(self, index: int) -> Floats:
-        """See `Subject`."""
+        """See `Route`."""
         return np.asarray(self.grid.points(np.array([index]))[0])
 
     def goes_on_from(self, state: Floats, limits: Limits) -> bool:
-        """See `Subject`."""
+        """See `Route`."""
         return bool(np.isfinite(state).all())
 
     def offset(self, first: Floats, second: Floats) -> Floats:
-        """See `Subject`."""
+        """See `Route`."""
         shares = (first - second) / (self.grid.high - self.grid.low)
         shares = np.where(self.grid.periodic, (shares + 0.5) % 1 - 0.5, shares)
         return np.where(np.abs(shares) <= _ROUNDING, 0, shares)

@@ -1,1 +1,1 @@
-"""What has to be known about envs that others wrote: their spaces, wrappers and noise."""
+"""What has to be known about envs that others wrote: their wrappers, tables and noise."""

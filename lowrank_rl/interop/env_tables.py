@@ -14,7 +14,8 @@ from lowrank_rl.numerics.outcomes import Outcomes, tabulate
 
 def require_table(env: Env) -> None:
     """Raise unless the env has a table that can be read through its wrappers."""
-    wrappers.refuse_hidden_state(env)
+    if hidden := wrappers.hidden_state(env):
+        raise ValueError(hidden)
     inner: Any = env.unwrapped
     if not hasattr(inner, "P"):
         hint = "use env.unwrapped.mdp" if hasattr(inner, "mdp") else "use FiniteMDP.from_arrays"

@@ -49,10 +49,6 @@ def resets_plainly(env: Any) -> bool:
         isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], dict | None)
     ):
         raise ValueError(f"The env's reset returns {result!r:.40} with no info, {_CONVERSION}")
-    try:
-        env.reset()
-    except TypeError as error:
-        raise explained(error) from None
     return True
 
 

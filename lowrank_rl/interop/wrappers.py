@@ -117,31 +117,32 @@ def follows_table(env: Env) -> bool:
     return any(step is kind.step for kind in TOY_TEXT)
 
 
-def refuse_hidden_state(env: Env) -> None:
-    """Raise if the env is known to depend on something that its observation leaves out."""
+def hidden_state(env: Env) -> str | None:
+    """What the env is known to depend on that its observation leaves out, and the fix."""
     inner = env.unwrapped
     if isinstance(inner, BlackjackEnv):
-        raise ValueError(
+        return (
             f"{name_of(env)} has hidden state, the dealer's hole card, so an observation cannot "
-            "be set; pass GenerativeModel(env, set_state=...) a function that deals the hands."
+            "be set; use the default LoRaPI, which learns from episodes, or pass "
+            "GenerativeModel(env, set_state=...) a function that deals the hands."
         )
     if isinstance(inner, TaxiEnv) and getattr(inner, "fickle_passenger", False):
-        raise ValueError(
+        return (
             f"{name_of(env)} with a fickle passenger has hidden state (whether the passenger may "
             "still change destination); make it with fickle_passenger=False."
         )
-    refuse_memory(env)
+    return memory(env)
 
 
-def refuse_memory(env: Env) -> None:
-    """Raise if a wrapper makes each step depend on the ones before."""
+def memory(env: Env) -> str | None:
+    """The same for a wrapper that makes each step depend on the ones before."""
     for layer in layers(env):
-        frozen = not getattr(layer, "update_running_mean", True)
-        if isinstance(layer, _WITH_MEMORY) and not frozen:
-            raise ValueError(
+        if isinstance(layer, _WITH_MEMORY) and getattr(layer, "update_running_mean", True):
+            return (
                 f"The wrapper {type(layer).__name__} has hidden state: it makes each step depend "
                 "on earlier ones. Remove it."
             )
+    return None
 
 
 def refuse_drift(env: Env) -> None:
@@ -149,6 +150,6 @@ def refuse_drift(env: Env) -> None:
     for layer in layers(env):
         if getattr(layer, "update_running_mean", False):
             raise ValueError(
-                f"The wrapper {type(layer).__name__} changes its scale as it goes, so samples "
-                "could not be compared. Remove it: the agent needs no normalising."
+                f"The wrapper {type(layer).__name__} has hidden state: its scale drifts, so "
+                "samples could not be compared. Remove it: the agent needs no normalising."
             )

@@ -89,8 +89,8 @@ class FiniteMDP(MDP):
         """
         _checks.discount(gamma)
         reading = from_envs.read(env)
-        if reading.doubt:
-            _warnings.warn(reading.doubt)
+        if reading.warning:
+            _warnings.warn(reading.warning)
         return cls(reading.outcomes, gamma, reading.start)
 
     @classmethod

@@ -7,15 +7,16 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Env, Floats, Ints
-from lowrank_rl.interop import action_masks, env_tables, old_api, wrappers
-from lowrank_rl.interop.numbering import Spaces
+from lowrank_rl.interop import env_tables, old_api, wrappers
 from lowrank_rl.mdp.model import MDP, dynamics_of
 from lowrank_rl.mdp.sparse import SparseDynamics
 from lowrank_rl.numerics.outcomes import Outcomes
-from lowrank_rl.sampling import masks
-from lowrank_rl.sampling.limits import Limits
-from lowrank_rl.sampling.routes.route import own_route
-from lowrank_rl.sampling.routes.stepping import Episodes, stepping_route
+from lowrank_rl.simulators import action_masks, masks
+from lowrank_rl.simulators.limits import Limits
+from lowrank_rl.simulators.routes.route import Route, own_route
+from lowrank_rl.simulators.routes.setters import ResetOption
+from lowrank_rl.simulators.runner import EnvRunner
+from lowrank_rl.spaces.problem import Spaces
 
 _STEPS = 3000
 _LONGEST_EPISODE = 500
@@ -28,51 +29,58 @@ class Reading:
 
     outcomes: Outcomes
     start: Floats | None
-    doubt: str | None = None
+    warning: str | None = None
+
+
+def is_known(env: Env) -> bool:
+    """Whether the env's `step` is known to follow its table, so that `read` takes no step."""
+    return not wrappers.active_wrappers(env) and bool(wrappers.follows_table(env) or own_route(env))
 
 
 def read(env: Env) -> Reading:
     """Read the model as seen through the env's wrappers."""
     old_api.require_env(env)
     inner: Any = env.unwrapped
-    bare, model, doubt = not wrappers.active_wrappers(env), getattr(inner, "mdp", None), None
+    bare, model, warning = not wrappers.active_wrappers(env), getattr(inner, "mdp", None), None
     if bare and isinstance(model, MDP) and isinstance(own := dynamics_of(model), SparseDynamics):
         outcomes, start, mask = own.outcomes, own.start, own.mask
     else:
         env_tables.require_table(env)
-        mask, doubt = _mask(env)
+        mask, warning = _mask(env)
         outcomes, start = env_tables.read(env, mask), getattr(inner, "initial_state_distrib", None)
-    if not (bare and (wrappers.follows_table(env) or own_route(env))):
-        doubt = _contradiction(env, outcomes, Limits(outcomes.shape, mask)) or doubt
-    return Reading(outcomes, start, doubt)
+    if not is_known(env):
+        warning = _contradiction(env, outcomes, Limits(outcomes.shape, mask)) or warning
+    return Reading(outcomes, start, warning)
 
 
 def _mask(env: Env) -> tuple[Bools | None, str | None]:
     spaces = Spaces.of(env)
     if (declared := action_masks.declared(env)) is not None:
         return _checks.action_mask(declared, spaces.shape), None
-    found = masks.discover(env, spaces, lambda: stepping_route(env, spaces, None), frozenset())
-    return found.mask, found.doubt
+    if not masks.is_needed(runner := EnvRunner(env, spaces)):
+        return None, None
+    found = masks.discover(runner, ResetOption.of(runner), frozenset())
+    return found.mask, found.warning
 
 
 def _contradiction(env: Env, outcomes: Outcomes, limits: Limits) -> str | None:
     """Play at random, and describe the first way in which the table is not what happens."""
     if not wrappers.has_episodes(env):
         return None
-    player, rng = Episodes(env, Spaces.of(env)), np.random.default_rng(0)
+    player, rng = Route(EnvRunner(env, Spaces.of(env))), np.random.default_rng(0)
     keys: list[tuple[int, ...]] = []
     errors, state, t = [], None, 0
     layers = ", ".join(type(layer).__name__ for layer in wrappers.active_wrappers(env))
     start = f"the table of {wrappers.name_of(env)} is not what its step does"
     fix = f"remove or mend {layers}" if layers else "make the two agree"
-    with player.noise.borrowed(rng):
+    with player.runner.noise.borrowed(rng):
         for _ in range(_STEPS):
             if state is None:
                 state, t = player.start(), 0
             if state is None or state < 0:
                 break
             action = limits.any_action(state, rng)
-            player.noise.reseed(int(rng.integers(2**63)))
+            player.runner.noise.reseed(int(rng.integers(2**63)))
             step, pair = player.step(action), state * limits.shape[1] + action
             listed = slice(*outcomes.offsets[pair : pair + 2])
             chances, ends = outcomes.probabilities[listed], outcomes.terminated[listed]

@@ -7,10 +7,10 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl.data import cells, reading
+from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.mdp.labels import Labels
 from lowrank_rl.numerics.outcomes import SUM_TOLERANCE, Outcomes, tabulate
-from lowrank_rl.sheets import cells, reading
-from lowrank_rl.sheets.sheet import Sheet
 
 _NEEDS = ("state",), ("action",), ("next_state",), ("reward", "cost")
 _SPARSEST = 20  # pairs in the S×A table for each that is listed, where states share their actions

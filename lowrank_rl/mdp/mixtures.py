@@ -3,7 +3,7 @@
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Bools, Floats, Ints, Transitions
+from lowrank_rl._types import Bools, Floats, Ints, Sampled
 from lowrank_rl.numerics.factored_matrix import row_blocks
 from lowrank_rl.numerics.policy_iteration import FixedPoint
 from lowrank_rl.numerics.undiscounted import EndlessError
@@ -102,7 +102,7 @@ class Mixtures:
             return hankel[np.arange(self.n_states), policy]
         return np.asarray(np.sum(hankel * policy, axis=1))
 
-    def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+    def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Sampled:
         """See `Dynamics`."""
         n = len(states)
         rewards, kinds = np.empty(n), np.empty(n, np.intp)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Bools, Floats, Ints, Transitions
+from lowrank_rl._types import Bools, Floats, Ints, Sampled
 from lowrank_rl.mdp.labels import Labels
 from lowrank_rl.numerics.policy_iteration import FixedPoint
 
@@ -36,7 +36,7 @@ class Dynamics(Protocol):
     def backup(self, policy: Ints | Floats | None, future: Floats) -> Floats:
         """R + P·future under a policy, which is given as for `evaluate`."""
 
-    def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+    def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Sampled:
         """One transition from each pair."""
 
 

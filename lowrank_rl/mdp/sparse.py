@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Floats, Ints, Sparse, Transitions
+from lowrank_rl._types import Floats, Ints, Sampled, Sparse
 from lowrank_rl.numerics import undiscounted
 from lowrank_rl.numerics.outcomes import Outcomes
 from lowrank_rl.numerics.policy_iteration import FixedPoint
@@ -77,6 +77,6 @@ class SparseDynamics:
         cells = pairs // self.n_actions, pairs
         return sparse.csr_array((chances.ravel()[pairs], cells), (self.n_states, chances.size))
 
-    def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+    def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Sampled:
         """See `Dynamics`."""
         return self.outcomes.sample(states, actions, rng)

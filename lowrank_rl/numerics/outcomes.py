@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from lowrank_rl._types import Bools, Floats, Ints, Sparse, Transitions
+from lowrank_rl._types import Bools, Floats, Ints, Sampled, Sparse
 
 SUM_TOLERANCE = 1e-5  # float32 rounding, summed over a long row
 
@@ -47,7 +47,7 @@ class Outcomes:
         size = len(self.offsets) - 1, self.shape[0]
         return sparse.csr_array((live, self.next_states, self.offsets), shape=size)
 
-    def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Transitions:
+    def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Sampled:
         """Draw one outcome per pair, by a bisection that runs on all pairs at once."""
         pairs = states * self.shape[1] + actions
         low = self.offsets.take(pairs).astype(np.intp)

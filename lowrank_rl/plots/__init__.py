@@ -4,13 +4,14 @@ They need the `plot` extra, and touch no global Matplotlib state.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._files import PathLike
 from lowrank_rl.agents.agent import Agent, learner_of
+from lowrank_rl.algorithms.tables import TableLearner
 from lowrank_rl.estimation import Estimate, FactoredMatrix, diagnostics
 from lowrank_rl.estimation.paper import assumptions, spectral
 from lowrank_rl.estimation.paper.anchors import leverage_scores
@@ -44,7 +45,7 @@ def spectrum(source: Any, path: PathLike | None = None) -> "Figure":
 def leverage(source: Any, path: PathLike | None = None) -> "Figure":
     """The leverage scores of an agent's Q, an `Estimate` or a matrix, with its anchors marked."""
     matrix = _matrix_of(source)
-    found = learner_of(source).belief() if isinstance(source, Agent) else source
+    found = cast(TableLearner, learner_of(source)).table() if isinstance(source, Agent) else source
     if isinstance(source, Estimate) and source.row_scores is not None:
         scores = [source.row_scores, source.column_scores]
     elif isinstance(matrix, FactoredMatrix):

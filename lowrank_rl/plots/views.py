@@ -9,12 +9,12 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.agents.agent import Agent, engine_of
-from lowrank_rl.agents.gridless.engine import GridlessEngine
+from lowrank_rl.agents.agent import Agent, learner_of
+from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.grids.route import GridRoute
-from lowrank_rl.interop.numbering import spaces_of
-from lowrank_rl.sampling.routes.route import own_route
+from lowrank_rl.simulators.routes.route import own_route
+from lowrank_rl.spaces.problem import spaces_of
 
 _TICKS = 101
 
@@ -48,9 +48,10 @@ def of(
     """See `plots.policy`."""
     if not isinstance(agent, Agent):
         raise TypeError(f"agent is a {type(agent).__name__}; pass an agent, such as LoRaPI(env).")
-    engine = engine_of(agent)
-    gridless = isinstance(engine, GridlessEngine) and grid is None
-    axes, read = _with_no_grid(engine) if gridless else _of_table(agent, grid)  # type: ignore[arg-type]
+    if isinstance(learner := learner_of(agent), ModelBasedLearner) and grid is None:
+        axes, read = _with_no_grid(learner)
+    else:
+        axes, read = _of_table(agent, grid)
     shown = (
         list(range(len(axes)))[:2]
         if drawn is None
@@ -85,6 +86,7 @@ def _named(name: str, columns: Sequence[Any]) -> dict[str, Any]:
 
 
 def _of_table(agent: Agent, grid: Discretize | None) -> tuple[list[Axis], Read]:
+    policy, values = np.atleast_2d(agent.policy), np.atleast_2d(agent.values)
     spaces, route = spaces_of(agent), None if grid is None else own_route(grid)
     states, actions = spaces.coordinates
     ticks: list[Floats] = [np.arange(side) for side in states.sides]
@@ -96,7 +98,6 @@ def _of_table(agent: Agent, grid: Discretize | None) -> tuple[list[Axis], Read]:
                 f"grid is a {type(grid).__name__}; pass the Discretize that it learned on."
             )
         spaces.check(grid)
-    policy, values = np.atleast_2d(agent.policy), np.atleast_2d(agent.values)
 
     def read(places: list[Ints], periods: Ints) -> tuple[dict[str, Floats], Floats]:
         cells = periods, np.ravel_multi_index(places, states.sides)
@@ -114,10 +115,11 @@ def _nodes(layout: Any, periodic: Any) -> list[Floats]:
     return [np.linspace(*each, endpoint=axis not in periodic) for axis, each in ends]
 
 
-def _with_no_grid(engine: GridlessEngine) -> tuple[list[Axis], Read]:
+def _with_no_grid(learner: ModelBasedLearner) -> tuple[list[Axis], Read]:
     """Over the range that was seen. A cosine and its sine are drawn as their angle."""
-    learner, labels = engine.learner, engine.observations.labels
-    if not len(seen := learner.store.steps.states):
+    spaces = learner.task.spaces
+    labels = spaces.states.labels
+    if not len(seen := learner.store.all().states):
         raise ValueError(
             "The agent has seen no state yet, so there is no range to draw; learn first."
         )
@@ -140,7 +142,7 @@ def _with_no_grid(engine: GridlessEngine) -> tuple[list[Axis], Read]:
             else np.arctan2(some[:, group[1]], some[:, group[0]])
         )
         ticks = np.linspace(places.min(), places.max(), _TICKS)
-        ticks = np.unique(np.rint(ticks) if engine.observations.whole[group[0]] else ticks)
+        ticks = np.unique(np.rint(ticks) if spaces.states.whole[group[0]] else ticks)
         name = (
             labels[group[0]] if len(group) == 1 else f"angle of {labels[group[0]]} and {group[1]}"
         )
@@ -153,8 +155,8 @@ def _with_no_grid(engine: GridlessEngine) -> tuple[list[Axis], Read]:
             states[:, group] = np.column_stack(
                 [at] if len(group) == 1 else [np.cos(at), np.sin(at)]
             )
-        actions = learner.act(states, periods).T
-        return dict(zip(engine.actions.labels, actions, strict=True)), learner.values(
+        actions = learner.act(states, periods, None).T
+        return dict(zip(spaces.actions.labels, actions, strict=True)), learner.values(
             states, periods
         )
 

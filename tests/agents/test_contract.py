@@ -167,24 +167,30 @@ def test_a_terminal_gets_a_progress_bar(monkeypatch):
     assert "100%" in terminal.getvalue()
 
 
-@pytest.mark.parametrize(
-    ("package", "above"),
-    [
-        ("sheets", "numerics estimation interop sampling mdp envs grids agents experiments cli"),
-        ("numerics", "estimation interop sampling mdp envs grids agents experiments cli"),
-        ("estimation", "interop sampling mdp envs grids agents experiments cli"),
-        ("interop", "sampling mdp envs grids agents experiments cli"),
-        ("sampling", "mdp envs grids agents experiments cli"),
-        ("mdp", "envs grids agents experiments cli"),
-        ("envs", "grids agents experiments cli"),
-        ("grids", "agents experiments cli"),
-        ("agents", "mdp experiments cli"),  # no `mdp`: agents are model-free
-        ("experiments", "plots commands cli"),
-        ("plots", "commands cli"),
-        ("commands", "cli"),
-    ],
-)
-def test_imports_point_one_way(package, above):
+LAYERS = [
+    "numerics",
+    "completion",
+    "regression",
+    "estimation",
+    "interop",
+    "spaces",
+    "data",
+    "persistence",
+    "simulators",
+    "mdp",
+    "envs",
+    "grids",
+    "algorithms",
+    "agents",
+    "experiments",
+    "plots",
+    "cli",
+]
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_one_way(package):
+    above = LAYERS[LAYERS.index(package) + 1 :] + ["mdp"] * (package in ("algorithms", "agents"))
     imported = set()
     for path in (ROOT / "lowrank_rl" / package).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -194,7 +200,14 @@ def test_imports_point_one_way(package, above):
                 ]
                 imported |= {name.split(".")[1] for name in names if name.startswith("lowrank_rl.")}
     assert imported
-    assert not imported & set(above.split())
+    assert not imported & set(above)
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text(encoding="utf-8") for path in (ROOT / "lowrank_rl").rglob("*.py"))
+    names = re.findall(r"^class _?(\w+)", "\n".join(sources), re.MULTILINE)
+    assert len(names) > 100
+    assert [name for name in names if names.count(name) > 1] == []
 
 
 def test_no_module_reaches_into_private_attributes_that_it_does_not_define():

@@ -5,7 +5,7 @@ import pytest
 from helpers import Spy, array_env, gap, random_arrays, small_env
 
 import lowrank_rl as lr
-from lowrank_rl.agents import epochs
+from lowrank_rl.algorithms.paper import epochs
 from lowrank_rl.estimation import FullMatrix, theory
 
 LITERAL = {"evaluation": "rollout", "literal": lr.PaperConstants(epsilon=1, delta=0.1, r_max=1)}

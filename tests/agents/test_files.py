@@ -48,7 +48,7 @@ def rewrite(path, drop=None, **changes):
         (lambda path: rewrite(path, version=99), "upgrade lowrank-rl"),
         (lambda path: rewrite(path, kind="controller"), "holds a saved controller"),
         (lambda path: rewrite(path, agent="QLearning"), "QLearning.load"),
-        (lambda path: rewrite(path, drop="learner.transitions.rewards"), "damaged"),
+        (lambda path: rewrite(path, drop="store.samples.rewards"), "damaged"),
     ],
 )
 def test_a_bad_file_gets_a_clear_error(saved, damage, message):

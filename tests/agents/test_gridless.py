@@ -1,5 +1,7 @@
 """The default agent on Box envs, against answers that are known in closed form."""
 
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from helpers import Drift, Line
 from scipy import linalg
 
 import lowrank_rl as lr
-from lowrank_rl.agents.agent import engine_of
+from lowrank_rl.agents.agent import learner_of
 
 PROBES = np.array([[-0.6], [-0.3], [0.3], [0.6]])
 
@@ -21,7 +23,7 @@ def test_it_finds_the_linear_quadratic_regulator(learned):
     cost = linalg.solve_discrete_are(0.9**0.5, 0.9**0.5 / 2, 1, 0.5).item()
     gain = 0.9 * cost / 2 / (0.5 + 0.9 * cost / 4)
     np.testing.assert_allclose(learned.predict(PROBES)[0], -gain * PROBES, atol=0.08)
-    values = engine_of(learned).learner.values(PROBES, np.zeros(4, int))
+    values = learner_of(learned).values(PROBES, np.zeros(4, int))
     np.testing.assert_allclose(values, -cost * PROBES[:, 0] ** 2, atol=0.15)
     assert learned.predict(PROBES[0])[0] in Line().action_space
 
@@ -42,7 +44,9 @@ def test_a_saved_agent_predicts_alone_and_goes_on_learning(learned, tmp_path):
     alone = lr.Agent.load(tmp_path / "a.npz")
     assert (alone.predict(PROBES)[0] == learned.predict(PROBES)[0]).all()
     assert alone.history == learned.history
-    assert lr.Agent.load(tmp_path / "a.npz", Line()).learn(60).num_timesteps == 560
+    loaded, unsaved = lr.Agent.load(tmp_path / "a.npz", Line()), copy.deepcopy(learned)
+    assert loaded.learn(60).num_timesteps == 560
+    assert (loaded.predict(PROBES)[0] == unsaved.learn(60).predict(PROBES)[0]).all()
     with pytest.raises(ValueError, match="trained on"):
         lr.Agent.load(tmp_path / "a.npz", gym.make("Pendulum-v1"))
 
@@ -90,7 +94,8 @@ def test_ctrl_c_loses_no_sample(monkeypatch):
     agent = lr.LoRaPI(Line(), gamma=0.5, seed=0)
     with pytest.raises(KeyboardInterrupt):
         agent.learn(200)
-    assert agent.num_timesteps == len(engine_of(agent).learner.store) == 89
+    assert agent.num_timesteps == 89
+    assert 89 - 15 <= len(learner_of(agent).store) <= 89  # replays are no new samples
     assert agent.learn(11).num_timesteps == 100
 
 
@@ -173,3 +178,66 @@ def test_too_large_a_budget_is_refused_before_any_step():
 def test_running_statistics_are_refused():
     with pytest.raises(ValueError, match=r"NormalizeReward.*Remove it"):
         lr.LoRaPI(gym.wrappers.NormalizeReward(Line()))
+
+
+def test_action_bounds_narrow_the_actions():
+    env = Line()
+    env.action_space = gym.spaces.Box(-np.inf, np.inf, (1,))
+    agent = lr.LoRaPI(lr.GenerativeModel(env, action_bounds=(-0.1, 0.2)), gamma=0.5, seed=0)
+    np.testing.assert_allclose(agent.learn(100).predict([[0.9], [-0.9]])[0], [[-0.1], [0.2]])
+
+
+class Plane(gym.Env):
+    """Each of three action axes should cancel its own offset."""
+
+    observation_space = action_space = gym.spaces.Box(-1, 1, (3,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return self.step(np.zeros(3), np.zeros(3))[0], {}
+
+    def step(self, action, offsets=None):
+        missed = action + (self.offsets if offsets is None else offsets)
+        self.offsets = self.np_random.uniform(-0.7, 0.7, 3).astype(np.float32)
+        return self.offsets, -float(missed @ missed), False, False, {}
+
+
+def test_several_action_axes():
+    agent = lr.LoRaPI(gym.wrappers.TimeLimit(Plane(), 10), gamma=0.5, seed=0).learn(400)
+    offsets = np.array([[0.4, -0.4, 0], [-0.3, 0, 0.3]])
+    np.testing.assert_allclose(agent.predict(offsets)[0], -offsets, atol=0.15)
+
+
+class Gate(gym.Env):
+    """Action a pays a, and the upper half of the actions is allowed only where x is above 0."""
+
+    observation_space = gym.spaces.Box(-1, 1, (1,), np.float64)
+
+    def __init__(self, count, in_info):
+        self.action_space = gym.spaces.Discrete(count)
+        self.info = (lambda: {"action_mask": self.flags()}) if in_info else dict
+        vars(self).update({} if in_info else {"action_masks": self.flags})
+
+    def flags(self):
+        return (2 * np.arange(self.action_space.n) < self.action_space.n) | (self.x > 0)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.np_random.uniform(-1, 1, 1)
+        return self.x, self.info()
+
+    def step(self, action):
+        assert self.flags()[action]
+        return self.reset()[0], float(action), False, False, self.info()
+
+
+@pytest.mark.parametrize(("count", "in_info"), [(4, True), (20, False)])
+def test_masks_hold_in_learning_and_in_predict(count, in_info, tmp_path):
+    env = gym.wrappers.TimeLimit(Gate(count, in_info), 10)
+    lr.LoRaPI(env, gamma=0.5, seed=0).learn(400).save(tmp_path / "a")
+    agent = lr.Agent.load(tmp_path / "a")
+    assert agent.predict(PROBES[[0, 3]])[0].tolist() == [count // 2 - 1, count - 1]
+    assert agent.predict([0.6], action_masks=np.arange(count) < 2)[0] == 1
+    assert agent.predict(PROBES, action_masks=np.eye(4, count))[0].tolist() == [0, 1, 2, 3]
+    with pytest.raises(ValueError, match=f"3 flags for {count} actions"):
+        agent.predict([0.6], action_masks=[1, 1, 0])

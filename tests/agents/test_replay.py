@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import lowrank_rl as lr
-from lowrank_rl.agents.coverage import Cursor
-from lowrank_rl.agents.protocol import Task
-from lowrank_rl.agents.replay import greedy, planning
-from lowrank_rl.numerics.coordinates import Coordinates
+from lowrank_rl.algorithms.coverage import Cursor
+from lowrank_rl.algorithms.learner import Task
+from lowrank_rl.algorithms.lowrank_q import greedy, planning
 from lowrank_rl.numerics.pattern import Pattern
+from lowrank_rl.spaces.problem import Spaces
 
 
 def test_the_default_env_is_learned_from_one_sample_per_pair():
@@ -117,7 +117,7 @@ def test_a_fit_at_the_rank_cap_is_no_success():
 
 
 def test_the_cursor_covers_every_pair_before_it_repeats_one():
-    cursor = Cursor(Task(Coordinates((9,)), Coordinates((12,)), 0.9, None, None), seed=0)
+    cursor = Cursor(Task(Spaces.bare(*map(gym.spaces.Discrete, (9, 12))), 0.9, None), seed=0)
     pairs = np.hstack([cursor.advance(np.full(9, count)) for count in (5, 0, 7)])
     assert len(set(zip(*pairs, strict=True))) == 9 * 12
 
@@ -129,7 +129,7 @@ def test_the_candidates_hold_the_best_action_among_very_many():
     dull = np.linalg.norm(right, axis=0).argmin()
     assert dull not in candidates
     seen = sparse.csr_array(([1], ([7], [dull])), (2000, 5000))
-    contest = greedy.Contest(
+    contest = greedy.GreedyArgmax(
         Pattern(seen.shape, seen.indptr, seen.indices), np.ones(1), candidates, None
     )
     expected = (left.T @ right).argmax(axis=1)

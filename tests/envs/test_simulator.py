@@ -34,7 +34,7 @@ def test_a_bad_sample_names_its_pair_and_the_others_are_kept(batched, reward, st
     agent = lr.LoRaPI(lr.SimulatorEnv(faulty, 8, 3, batched=batched), seed=0)
     with pytest.raises(ValueError, match="state 6, action 1"):
         agent.learn(24)
-    assert (agent.num_timesteps, len(agent._engine.learner._store)) == (24, 23)
+    assert (agent.num_timesteps, len(agent._learner.store)) == (24, 23)
 
 
 @pytest.mark.parametrize("result", [1.0, (1.0,), ("a", 0), ([1.0, 2.0], 0)])

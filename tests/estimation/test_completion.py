@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
-from lowrank_rl.estimation.bayes import kernel, rank_search, shrinkage
-from lowrank_rl.estimation.bayes.basis import Basis
-from lowrank_rl.estimation.bayes.covariates import Covariates, Sites
+from lowrank_rl.completion import rank_search, shrinkage
+from lowrank_rl.completion.basis import Basis
+from lowrank_rl.completion.covariates import Covariates, Sites
+from lowrank_rl.numerics import kernels
 from lowrank_rl.numerics.coordinates import Coordinates
 from lowrank_rl.numerics.pattern import Pattern
 
@@ -86,20 +87,20 @@ def test_the_evidence_has_the_slope_that_it_reports():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(40, 2))
     targets = np.sin(points.T) + 0.1 * rng.normal(size=(2, 40))
-    evidence, slopes = kernel.log_evidence(points, targets)
-    moved = [kernel.log_evidence(points / np.exp(1e-6 * step), targets)[0] for step in np.eye(2)]
+    evidence, slopes = kernels.log_evidence(points, targets)
+    moved = [kernels.log_evidence(points / np.exp(1e-6 * step), targets)[0] for step in np.eye(2)]
     np.testing.assert_allclose((np.array(moved) - evidence) / 1e-6, slopes, rtol=1e-3)
 
 
 def test_an_axis_that_does_not_matter_gets_a_long_length():
     points = np.random.default_rng(0).normal(size=(150, 2))
-    lengths = kernel.fit_lengths(points, np.arange(2), np.sin(2 * points.T[:1]), np.ones(2))
+    lengths = kernels.fit_lengths(points, np.arange(2), np.sin(2 * points.T[:1]), np.ones(2))
     assert lengths[1] > 10 * lengths[0]
 
 
 def test_each_anchor_has_the_most_leverage_given_those_before():
-    points, matern = np.random.default_rng(0).normal(size=(50, 2)), kernel.Matern(np.ones(2))
-    (*before, last), _ = kernel.anchors(matern, points, 8)
+    points, matern = np.random.default_rng(0).normal(size=(50, 2)), kernels.Matern(np.ones(2))
+    (*before, last), _ = kernels.anchors(matern, points, 8)
     gram = matern(points, points)
     explained = gram[before] * np.linalg.solve(gram[np.ix_(before, before)], gram[before])
     assert last == explained.sum(axis=0).argmin()
@@ -112,7 +113,7 @@ def test_a_missing_factor_is_found_and_noise_is_not(support):
     factor[:support] = rng.choice([-1, 1], support) * (1.5 if support == 3 else 0.4)
     residuals = rng.normal(size=seen.shape) + np.outer(1 + rng.normal(size=300), factor)
     errors = [residuals[seen].astype(np.float32)]
-    search = rank_search.Search(
+    search = rank_search.FactorSearch(
         pattern_of(seen), errors, [np.ones((1, 300))], np.ones((1, 200)), 1, rng
     )
     found = search.narrow() if support == 3 else search.wide()

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from lowrank_rl.agents.gridless.fitting import Data, fitted
-from lowrank_rl.estimation.bayes import regression
-from lowrank_rl.estimation.bayes.regression import Features
-from lowrank_rl.estimation.bayes.twins import Twins
+from lowrank_rl.regression import features as regression
+from lowrank_rl.regression.features import Features
+from lowrank_rl.regression.fitting import Data, fitted
+from lowrank_rl.regression.paired import NoisePairs
 
 
 @pytest.fixture
@@ -46,7 +46,7 @@ def test_logistic_regression_agrees_with_a_general_optimiser(rng):
 
 def test_whitened_twins_are_uncorrelated():
     root = np.linalg.cholesky([[1, 0, 0.8], [0, 1, 0], [0.8, 0, 1]])
-    white = Twins(np.array([0]), np.array([2]), 0.8).whitened(root)
+    white = NoisePairs(np.array([0]), np.array([2]), 0.8).whitened(root)
     np.testing.assert_allclose(white @ white.T, np.eye(3), atol=1e-12)
 
 

@@ -64,7 +64,7 @@ def test_no_sample_depends_on_the_one_before(name):
     assert (ours[2] == theirs[2]).all()
     assert (ours[1] == theirs[1]).all()
     forwards, backwards = (
-        direct._route.draw(order, order % 2, np.random.default_rng(0)).points
+        direct._route.draw(order, order % 2, np.random.default_rng(0)).positions
         for order in (states, states[::-1])
     )
     assert (forwards == backwards[::-1]).all()
@@ -212,3 +212,23 @@ def test_a_wrapper_that_bends_observations_is_named_before_training():
         grid = lr.Discretize(seen_through(lambda o: np.tanh(o * [1, 14])), states=5)
     with pytest.raises(ValueError, match="to_state"):
         grid.controller(lr.LoRaPI(grid))
+
+
+def test_an_integer_box_gets_one_node_for_each_value():
+    env = Puck()
+    env.observation_space = gym.spaces.Box(0, 4, (2,), np.int64)
+    access = {"get_state": lambda e: e.cell, "set_state": lambda e, s: setattr(e, "cell", s)}
+    env.reset = lambda **_: (setattr(env, "cell", np.zeros(2, int)) or env.cell, {})
+    env.step = lambda _: (
+        env.cell,
+        np.arange(25.0).reshape(5, 5)[tuple(env.cell)],
+        False,
+        False,
+        {},
+    )
+    grid = lr.Discretize(env, actions=2, **access)
+    assert grid.n_states == 25
+    rewards, reached, _ = lr.GenerativeModel(grid).sample(np.arange(25), np.zeros(25, int))
+    assert rewards.tolist() == reached.tolist() == list(range(25))
+    with pytest.raises(ValueError, match=r"states=9.*whole numbers"):
+        lr.Discretize(env, states=9, **access)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import lowrank_rl as lr
 from lowrank_rl.cli import main
-from lowrank_rl.sheets import cells, reading
+from lowrank_rl.data import cells, reading
 
 HEADER = ["state", "action", "next_state", "probability", "cost"]
 ROWS = [

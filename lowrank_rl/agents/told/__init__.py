@@ -1,1 +1,0 @@
-"""Transitions from outside: arrays, tables and Minari datasets, and requests as tables."""

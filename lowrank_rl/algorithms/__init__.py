@@ -1,0 +1,1 @@
+"""The learners, which hold the maths. They see samples alone, and never import from `mdp`."""

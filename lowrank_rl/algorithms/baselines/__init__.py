@@ -1,0 +1,1 @@
+"""The peers: a tabular planner and two kinds of Q-learning."""

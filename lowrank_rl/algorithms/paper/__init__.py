@@ -1,0 +1,1 @@
+"""The paper's LoRa-PI and LoRa-VI, on fresh samples."""

@@ -1,0 +1,96 @@
+"""What the learners for numbered states share: their answer is a table."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from lowrank_rl import _files
+from lowrank_rl._types import Arrays, Bools, Floats, Ints
+from lowrank_rl.algorithms.learner import Learner, Task
+from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays, to_arrays
+
+_VECTORS = ("policy", "row_anchors", "column_anchors", "values")
+
+
+@dataclass(frozen=True)
+class PolicyTable:
+    """A policy and its Q. With a deadline, `policy` and `values` have a row for each period."""
+
+    policy: Ints
+    q: FactoredMatrix
+    rank: int | None = None
+    row_anchors: Ints | None = None
+    column_anchors: Ints | None = None
+    values: Floats | None = None
+
+
+class TableLearner(Learner):
+    """Acts by its table, and saves it."""
+
+    @abstractmethod
+    def table(self) -> PolicyTable:
+        """The current answer."""
+
+    @abstractmethod
+    def _state(self) -> Arrays:
+        """What is saved beside the table."""
+
+    @abstractmethod
+    def _restore(self, arrays: Arrays, table: PolicyTable) -> None:
+        """Undo `_state`."""
+
+    @property
+    def rank(self) -> int | None:  # type: ignore[override]
+        """Of the table's Q."""
+        return self.table().rank
+
+    def values(self) -> Floats:
+        """Each state's value, shaped as the policy."""
+        table, states = self.table(), np.arange(self.task.n_states)
+        values = np.array(table.q[states, table.policy] if table.values is None else table.values)
+        values[..., list(self.task.spaces.terminal)] = 0
+        return values
+
+    def act(self, states: Ints, steps: Ints, masks: Bools | None) -> Ints:
+        """See `Learner`. Where a mask forbids the policy's action, Q picks among the others."""
+        table = self.table()
+        actions = table.policy[states] if table.policy.ndim == 1 else table.policy[steps, states]
+        if masks is not None and (wrong := ~masks[np.arange(len(states)), actions]).any():
+            q = np.maximum(table.q[states[wrong]], np.finfo(float).min)
+            actions[wrong] = np.where(masks[wrong], q, -np.inf).argmax(axis=1)
+        return np.asarray(actions)
+
+    def state(self) -> Arrays:
+        """See `Learner`."""
+        table = self.table()
+        arrays = {name: each for name in _VECTORS if (each := getattr(table, name)) is not None}
+        arrays |= _files.prefixed("q", to_arrays(table.q))
+        return _files.prefixed("table", arrays) | self._state()
+
+    def restore(self, arrays: Arrays, rank: int | None) -> None:
+        """See `Learner`."""
+        task, saved = self.task, _files.section("table", arrays)
+        policy, q = saved["policy"], from_arrays(_files.section("q", saved))
+        fits = q.shape == task.shape and policy.shape == task.first_policy().shape
+        if not (
+            fits and policy.dtype.kind in "iu" and 0 <= policy.min() <= policy.max() < q.shape[1]
+        ):
+            raise IndexError
+        others = (saved.get(name) for name in _VECTORS[1:])
+        self._restore(arrays, PolicyTable(policy.astype(np.intp), q, rank, *others))
+
+
+def tabulated(task: Task, q: Floats, tried: Bools) -> FactoredMatrix:
+    """A table of Q in which untried actions read as the mean of their state's tried ones."""
+    level = q.sum(axis=1, where=tried, keepdims=True)
+    level /= np.maximum(tried.sum(axis=1, keepdims=True), 1)
+    correction = sparse.csr_array(np.where(tried, q - level, 0))
+    return FactoredMatrix(level, np.ones((task.n_actions, 1)), correction, task.mask)
+
+
+def zeros(task: Task) -> FactoredMatrix:
+    """Q before any sample."""
+    left, right = (np.zeros((side, 0)) for side in task.shape)
+    return FactoredMatrix(left, right, None, task.mask)

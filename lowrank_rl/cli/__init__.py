@@ -1,0 +1,73 @@
+"""The `lowrank-rl` command."""
+
+import codecs
+import contextlib
+import functools
+import io
+import os
+import re
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+
+import gymnasium as gym
+
+from lowrank_rl.cli.console import complain
+from lowrank_rl.cli.parser import build as _parser
+
+_USER_ERRORS = (ValueError, TypeError, OSError, ImportError, gym.error.Error)
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, as a cluster's scheduler sends it. It keeps the paid samples, as Ctrl-C does."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # so that module:Id finds the user's own module
+    # With a space in front, argparse does not take a range such as -1:1 for a flag.
+    words = [re.sub(r"^(?=-[\d.].*:)", " ", w) for w in (sys.argv[1:] if argv is None else argv)]
+    try:
+        with _plain_output(), _catching_sigterm():
+            arguments = _parser().parse_args(words)
+            return int(arguments.run(arguments) or 0)
+    except _USER_ERRORS as error:
+        complain(" ".join([str(error), *getattr(error, "__notes__", [])]))
+        return 2
+    except KeyboardInterrupt as error:
+        complain("interrupted; a run with --out goes on if you repeat the command.")
+        return 128 + (signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT)
+
+
+@contextlib.contextmanager
+def _catching_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the save short
+        raise _Terminated
+
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, stop))
+        yield
+
+
+@contextlib.contextmanager
+def _plain_output() -> Iterator[None]:
+    """Print each warning once, as one line, and never fail on what a terminal cannot show."""
+    codecs.register_error("lowrank-rl", _in_ascii)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="lowrank-rl")
+    say = functools.cache(complain)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=UserWarning, append=True)
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        yield
+
+
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    text = error.object[error.start : error.end].replace("±", "+/-")
+    return text.encode("ascii", "backslashreplace").decode(), error.end

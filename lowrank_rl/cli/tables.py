@@ -1,0 +1,178 @@
+"""The commands that read and write tables: solve, ask and tell."""
+
+import contextlib
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, cast
+
+import gymnasium as gym
+import numpy as np
+
+from lowrank_rl import _checks, _files
+from lowrank_rl.agents.agent import ledger_of
+from lowrank_rl.agents.discounts import default_gamma
+from lowrank_rl.agents.lora import LoRaPI, reader_of
+from lowrank_rl.cli.runs import report
+from lowrank_rl.data import text
+from lowrank_rl.experiments import scoring, tables
+from lowrank_rl.experiments.specs import AgentSpec, EnvSpec
+from lowrank_rl.mdp import solver
+from lowrank_rl.mdp.model import MDP
+from lowrank_rl.spaces.problem import spaces_of
+
+
+def solve(arguments: Namespace) -> None:
+    """Print or write the optimal action and value of each state."""
+    problem = EnvSpec.parse(arguments.env).under(arguments.gamma, arguments.periods)
+    _spare(arguments.out, problem.model)
+    model = _model(problem)
+    columns = solver.solve(
+        model, periods=problem.periods, terminal_values=problem.terminal_values
+    ).table()
+    rows = zip(*columns.values(), strict=True)
+    if arguments.out:
+        text.write_csv(arguments.out, list(columns), rows)
+    else:
+        shown = [
+            [*("" if c is None else str(c) for c in cells), f"{value:.10g}"]
+            for *cells, value in rows
+        ]
+        print(tables.markdown([list(columns), *shown]), end="")
+    print(
+        f"Solved {model.n_states:,} states with gamma "
+        f"{model.gamma:g}{f', into {arguments.out}' * bool(arguments.out)}."
+    )
+
+
+def _model(problem: EnvSpec) -> MDP:
+    if problem.model is not None:
+        return problem.read_model()
+    with contextlib.closing(problem.make(0)) as env:
+        own = getattr(getattr(env.unwrapped, "mdp", None), "gamma", default_gamma(problem.periods))
+        model = scoring.exact_model(env, own if problem.gamma is None else problem.gamma)
+    if model is None:
+        raise ValueError(f"{problem.name} has no exact model to solve; learn it with train.")
+    return model
+
+
+def ask(arguments: Namespace) -> None:
+    """Print or write the next requests. They are on record before anyone can answer them."""
+    _spare(arguments.out, arguments.file)
+    if arguments.out and _files.writable(arguments.out).exists():
+        raise FileExistsError(
+            f"{arguments.out} exists, and may hold results; choose another --out."
+        )
+    with _files.exclusive(arguments.file):
+        agent, count = _agent(arguments), arguments.count
+        agent.ask(count)
+        agent.save(arguments.file)
+    ledger = ledger_of(agent)
+    reader = reader_of(agent)
+    columns = {"id": ledger.ids[-count:].tolist()} | reader.states.columns(
+        "state", ledger.states[-count:]
+    )
+    columns |= reader.actions.columns("action", ledger.actions[-count:])
+    rows = zip(*columns.values(), strict=True)
+    if arguments.out:
+        text.write_csv(arguments.out, list(columns), rows)
+        outcome = f"{'cost' if spaces_of(agent).costs else 'reward'} and next_state"
+        print(f"Asked for {count:,} in {arguments.out}. Add the columns {outcome}, then tell.")
+    else:
+        print(text.as_csv(list(columns), rows), end="")
+
+
+def tell(arguments: Namespace) -> None:
+    """Learn from every table, or from none if one is bad."""
+    for each in (arguments.file, *arguments.tables):
+        _spare(arguments.out, each)
+    with _files.exclusive(arguments.file):
+        agent = _agent(arguments)
+        if arguments.out and not spaces_of(agent).numbered:
+            raise ValueError(
+                f"--out lists every state, but those of {arguments.file} are continuous; "
+                "leave it out, and call predict on the loaded agent."
+            )
+        before = ledger_of(agent).told
+        for table in arguments.tables:
+            agent.tell(table)
+        columns = _policy(agent) if arguments.out else {}
+        agent.save(arguments.file)
+    ledger = ledger_of(agent)
+    print(
+        f"Told {ledger.told - before:,} transitions, {ledger.told:,} in all; "
+        f"{len(ledger.ids):,} requests are open."
+    )
+    if ledger.told > before:
+        report(agent)
+    if arguments.out:
+        text.write_csv(arguments.out, list(columns), zip(*columns.values(), strict=True))
+
+
+def _policy(agent: LoRaPI) -> dict[str, list[Any]]:
+    reader, policy = reader_of(agent), np.atleast_2d(agent.policy)
+    periods, states = np.divmod(np.arange(policy.size), policy.shape[1])
+    columns = {"period": periods.tolist()} if agent.periods else {}
+    columns |= reader.states.columns("state", states) | reader.actions.columns(
+        "action", policy.ravel()
+    )
+    for row in np.flatnonzero(np.isin(states, spaces_of(agent).terminal)):
+        for name in (name for name in columns if name.startswith("action")):
+            columns[name][row] = None
+    return columns | {"cost" if spaces_of(agent).costs else "value": agent.values.ravel().tolist()}
+
+
+def _agent(arguments: Namespace) -> LoRaPI:
+    """The one in the file, or else a new one. The flags that made it may be repeated."""
+    gamma, periods = arguments.gamma, arguments.periods
+    if arguments.file.exists():
+        agent = LoRaPI.load(arguments.file)
+        for name, given in (("gamma", gamma), ("periods", periods)):
+            if given not in (None, getattr(agent, name)):
+                raise ValueError(
+                    f"{arguments.file} has {name} {getattr(agent, name)}, not {given}; "
+                    f"leave --{name} out, or start another file."
+                )
+        if arguments.states and arguments.actions:
+            spaces_of(agent).check(_Bare(arguments))
+        return agent
+    if arguments.env:
+        problem = EnvSpec.parse(arguments.env).under(gamma, periods)
+        with contextlib.closing(problem.make(arguments.seed)) as env:
+            return cast(LoRaPI, AgentSpec.parse("LoRaPI").make(env, problem, arguments.seed))
+    if not (arguments.states and arguments.actions):
+        raise ValueError(
+            f"{arguments.file} does not exist; to start it, pass --states and --actions, or --env."
+        )
+    bare, gamma = _Bare(arguments), default_gamma(periods) if gamma is None else gamma
+    return LoRaPI.from_spaces(
+        bare.observation_space, bare.action_space, gamma=gamma, seed=arguments.seed, periods=periods
+    )
+
+
+class _Bare(gym.Env[Any, Any]):
+    """The spaces that the flags describe."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self.observation_space = _space("--states", arguments.states)
+        self.action_space = _space("--actions", arguments.actions)
+
+
+def _space(flag: str, words: list[str]) -> gym.Space[Any]:
+    words = " ".join(words).split()
+    try:
+        if all(":" in word for word in words):
+            low, high = np.array([word.split(":") for word in words], float).T
+            if (low < high).all():
+                return gym.spaces.Box(low, high, dtype=np.float64)
+        sides = [_checks.whole(flag, float(word)) for word in words]
+    except ValueError:
+        raise ValueError(
+            f"{flag} {' '.join(words)} is not valid; give each axis a count, as in {flag} 20 30, "
+            f"or each a range, as in {flag} -1:1 0:5."
+        ) from None
+    return gym.spaces.Discrete(sides[0]) if len(sides) == 1 else gym.spaces.MultiDiscrete(sides)
+
+
+def _spare(out: Path | None, source: Any) -> None:
+    if out is not None and source is not None and out.resolve() == Path(source).resolve():
+        raise ValueError(f"--out {out} would overwrite an input; choose another.")

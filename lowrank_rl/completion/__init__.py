@@ -1,0 +1,1 @@
+"""Bayesian matrix completion. Nothing here knows of reinforcement learning."""

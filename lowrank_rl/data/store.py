@@ -1,0 +1,168 @@
+"""Every transition that an agent has, by where it came from."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lowrank_rl import _checks, _files
+from lowrank_rl._types import Arrays, Bools, Floats, Ints
+from lowrank_rl.spaces.problem import Spaces
+
+LOGS, ANSWERS, EPISODES = "logs", "answers", "episodes"
+"""Told unasked; told in answer to `ask`; played from a reset. Other sources are routes."""
+MOST_VECTORS = 10**6
+
+_UNKNOWN = {"episodes": -1, "steps": -1, "positions": np.nan, "masks": True, "next_masks": True}
+
+
+class Transitions(NamedTuple):
+    """One row each. States and actions are indices, (n,), or vectors, (n, width).
+
+    The columns after `terminated` are `None` where they are not known.
+
+    Attributes:
+        terminated: Whether the episode ended there, so that nothing follows.
+        truncated: Whether a time limit cut it there, which is no end.
+        episodes: The number of the trajectory, whose rows are adjacent and in order; or −1.
+        steps: How far into its episode the transition was taken; or −1.
+        noise_ids: Two rows that share a number other than 0 had common random numbers.
+        masks: The actions that were allowed, (n, A).
+        next_masks: Those that were allowed in the next state.
+        positions: On a grid, the next state before it was rounded, counted in nodes, (n, axes).
+    """
+
+    states: Floats
+    actions: Floats
+    rewards: Floats
+    next_states: Floats
+    terminated: Bools
+    truncated: Bools | None = None
+    episodes: Ints | None = None
+    steps: Ints | None = None
+    noise_ids: Ints | None = None
+    masks: Bools | None = None
+    next_masks: Bools | None = None
+    positions: Floats | None = None
+
+    def select(self, chosen: Any) -> "Transitions":
+        """Some of the rows."""
+        columns: list[Any] = [None if column is None else column[chosen] for column in self]
+        return Transitions(*columns)
+
+    def known(self, name: str) -> Any:
+        """A column of one number a row, with the mark for "unknown" if it is missing."""
+        column = getattr(self, name)
+        return np.full(len(self.rewards), _UNKNOWN.get(name, 0)) if column is None else column
+
+
+def joined(parts: list[Transitions], names: Iterable[str] = Transitions._fields) -> Transitions:
+    """The named columns of several batches. One that only some have is filled as unknown."""
+    columns = {}
+    for name in names:
+        found = [getattr(part, name) for part in parts]
+        if (example := next((each for each in found if each is not None), None)) is None:
+            continue
+        for index in (i for i, each in enumerate(found) if each is None):
+            shape = len(parts[index].rewards), *example.shape[1:]
+            found[index] = np.full(shape, _UNKNOWN.get(name, 0), example.dtype)
+        columns[name] = np.concatenate(found) if len(found) > 1 else example
+    return Transitions(**columns)
+
+
+class TransitionStore:
+    """Adding takes time in proportion to what is added.
+
+    Attributes:
+        initial_states: Observations after a reset, beyond those that a step was taken from.
+        episode_limit: The step at which episodes are cut, once that is known.
+        n_episodes: How many trajectories have been numbered.
+    """
+
+    def __init__(self, spaces: Spaces) -> None:
+        self._numbered = spaces.numbered
+        states, actions = (
+            np.zeros(0, np.int32) if spaces.numbered else np.zeros((0, codec.width))
+            for codec in (spaces.states, spaces.actions)
+        )
+        self._empty = Transitions(states, actions, np.zeros(0), states, np.zeros(0, bool))
+        self._parts: dict[str, list[Transitions]] = {}
+        self._counts: dict[str, int] = {}
+        self.initial_states, self.episode_limit, self.n_episodes = states, 0, 0
+
+    def __len__(self) -> int:
+        return sum(self._counts.values())
+
+    def count(self, source: str) -> int:
+        """How many transitions came from there."""
+        return self._counts.get(source, 0)
+
+    @property
+    def chosen(self) -> int:
+        """How many the agent chose itself: all but the logs."""
+        return len(self) - self.count(LOGS)
+
+    def require_room(self, count: int) -> None:
+        """Raise unless that many more can be kept."""
+        limit = _checks.MAX_STORED if self._numbered else MOST_VECTORS
+        if len(self) + count > limit:
+            raise ValueError(
+                f"{count:,} more would make {len(self) + count:,} transitions, past the limit of "
+                f"{limit:,}; pass at most {limit - len(self):,}."
+            )
+
+    def add(self, source: str, batch: Transitions) -> None:
+        """Keep a batch. Its trajectories, if it has any, are numbered from 0."""
+        if batch.episodes is not None and len(batch.episodes):
+            batch = batch._replace(episodes=batch.episodes + self.n_episodes)
+            self.n_episodes = int(batch.known("episodes").max()) + 1
+        if batch.truncated is not None:
+            ends = batch.known("steps")[batch.truncated] + 1
+            self.episode_limit = int(ends.max(initial=self.episode_limit))
+        self._append(source, batch)
+
+    def _append(self, source: str, batch: Transitions) -> None:
+        if len(batch.rewards):
+            kinds = zip(Transitions._fields[:5], self._empty, strict=False)
+            core = {
+                name: np.asarray(getattr(batch, name), np.asarray(like).dtype)
+                for name, like in kinds
+            }
+            self._parts.setdefault(source, []).append(batch._replace(**core))
+            self._counts[source] = self.count(source) + len(batch.rewards)
+
+    def discard(self, source: str) -> None:
+        """Forget all that came from there."""
+        self._parts.pop(source, None)
+        self._counts.pop(source, None)
+
+    def of(self, source: str) -> Transitions:
+        """What came from there, in the order in which it came."""
+        if len(parts := self._parts.get(source, [self._empty])) > 1:
+            parts[:] = [joined(parts)]
+        return parts[0]
+
+    def all(self, *optional: str) -> Transitions:
+        """Every transition, with the optional columns that are named, or else with all."""
+        names = (*Transitions._fields[:5], *optional) if optional else Transitions._fields
+        return joined([*map(self.of, self._parts)] or [self._empty], names)
+
+    def arrays(self) -> Arrays:
+        """What a file keeps."""
+        tallies = np.array([self.episode_limit, self.n_episodes])
+        found = {"initial_states": self.initial_states, "tallies": tallies}
+        for source in self._parts:
+            columns = self.of(source)._asdict().items()
+            found |= {f"{source}.{name}": column for name, column in columns if column is not None}
+        return found
+
+    def restore(self, arrays: Arrays) -> None:
+        """Undo `arrays`. Raises `ValueError` if they do not fit each other."""
+        self.initial_states = arrays.get("initial_states", self.initial_states)
+        self.episode_limit, self.n_episodes = map(int, arrays.get("tallies", (0, 0)))
+        for source in dict.fromkeys(name.rpartition(".")[0] for name in arrays if "." in name):
+            columns = _files.section(source, arrays)
+            for name, like in zip(Transitions._fields[:5], self._empty, strict=False):
+                if columns[name].shape != (len(columns["rewards"]), *np.asarray(like).shape[1:]):
+                    raise ValueError(name)
+            self._append(source, Transitions(**columns))

@@ -1,1 +1,0 @@
-"""Bayesian completion, which the default agent uses."""

@@ -1,0 +1,1 @@
+"""Saved files: their format, and the migrations from earlier releases."""

@@ -1,0 +1,84 @@
+"""Bring a saved agent of an earlier release up to today's format, one version at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from lowrank_rl._types import Arrays
+
+Header = dict[str, Any]
+
+
+def upgrade(version: int, header: Header, arrays: Arrays) -> None:
+    """Change the header and the arrays in place."""
+    for step in (_from_version_1, _from_version_2)[max(version, 1) - 1 :]:
+        step(header, arrays)
+
+
+def _from_version_1(header: Header, arrays: Arrays) -> None:
+    """It had no axes, labels or deadline. Its values and factors carry over, and the rest not."""
+    blank = {"periods": None, "checked": 0, "doubts": [], "axes": None, "labels": [None, None]}
+    header |= blank | {"terminal": [], "costs": False} | header
+    if "learner.structure.signatures" in arrays:
+        for name in [name for name in arrays if name.startswith("learner.allocation.")]:
+            del arrays[name]
+
+
+def _from_version_2(header: Header, arrays: Arrays) -> None:
+    """Numbered states and vectors each had their own description of spaces, and their own store."""
+    header |= {"numbered": not header.pop("gridless", False), "run": header["run"] or {}}
+    header["account"] = {
+        "steps": header.pop("num_timesteps"),
+        "checked": header.pop("checked"),
+        "warnings": header.pop("doubts"),
+    }
+    if header["numbered"]:
+        for name in ("observation_space", "action_space"):
+            header[name] = _with_bounds(header[name])
+    renamed = {
+        "learner.signed": "learner.auxiliary",
+        "learner.merits": "learner.scaled_slopes",
+        "learner.move_metric": "learner.delta_metric",
+        "learner.pay_metric": "learner.reward_metric",
+        "learner.firsts": "store.initial_states",
+    }
+    renamed |= {name: f"learner.table.{name}" for name in arrays if _is_of_table(name)}
+    arrays |= {new: arrays.pop(old) for old, new in renamed.items() if old in arrays}
+    if (columns := _stored_columns(header, arrays)) is not None:
+        # It counted the logged transitions, and did not say which they were.
+        logged = int(arrays.pop("learner.logged", 0))
+        for source, rows in (("logs", slice(logged)), ("earlier releases", slice(logged, None))):
+            arrays |= {f"store.{source}.{name}": column[rows] for name, column in columns.items()}
+
+
+def _is_of_table(name: str) -> bool:
+    return name.startswith("q.") or name in ("policy", "row_anchors", "column_anchors", "values")
+
+
+def _with_bounds(space: Header) -> Header:
+    if "parts" in space:
+        return space | {"parts": [_with_bounds(part) for part in space["parts"]]}
+    low, counts = np.array(space["start"], float), np.array(space["n"])
+    ends = {"low": low.ravel().tolist(), "high": (low + counts - 1).ravel().tolist()}
+    kind = {"dtype": space["dtype"]} if "dtype" in space else {"dtype": "int64", "plain": True}
+    return {"shape": list(counts.shape)} | ends | kind
+
+
+def _stored_columns(header: Header, arrays: Arrays) -> Arrays | None:
+    """The samples, if the agent kept any."""
+    if not header["numbered"]:
+        same = ("states", "actions", "rewards", "next_states", "terminated")
+        names = dict(zip(same, same, strict=True)) | {"steps": "periods", "noise_ids": "draws"}
+        return {new: arrays.pop(f"learner.steps.{old}") for new, old in names.items()}
+    if "learner.transitions.pairs" not in arrays:
+        return None
+    pairs, rewards, reached = (
+        arrays.pop(f"learner.transitions.{name}") for name in ("pairs", "rewards", "next_states")
+    )
+    states, actions = np.divmod(pairs, len(arrays["learner.table.q.right"]))
+    ended = reached == len(arrays["learner.table.q.left"])
+    columns = {"states": states, "actions": actions, "rewards": rewards, "terminated": ended}
+    columns["next_states"] = np.where(ended, states, reached)
+    if "learner.transitions.positions" in arrays:
+        columns["positions"] = arrays.pop("learner.transitions.positions")
+    return columns

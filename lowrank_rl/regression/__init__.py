@@ -1,0 +1,1 @@
+"""Fit functions of vectors. Nothing here knows of reinforcement learning."""

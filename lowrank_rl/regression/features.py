@@ -1,0 +1,204 @@
+"""Kernel regression on points of any dimension, anchored where leverage is high.
+
+With many axes, and kinks that run across them, one length per axis is too little. So the kernel's
+metric is learned from the fit's own slopes (Radhakrishnan et al., arXiv:2212.13881).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import linalg, spatial, special
+
+from lowrank_rl._types import Floats
+from lowrank_rl.numerics.factored_matrix import row_blocks
+from lowrank_rl.numerics.kernels import anchors, cauchy
+
+_POOL_PER_ANCHOR = 4
+_FREE = 10  # a kink was chosen by its evidence, so the prior need not hold it back
+_ROUNDING = 5e-7
+_BLOCK = 256  # points whose kernel values stay in cache
+_RIDGES = np.logspace(-8, 3, 34)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """φ(x) = (1, x, max(0, (x, 1) K), k(z₁, x), …, k(zₘ, x)); k(z, x) = 1 / (1 + ‖(x − z) M‖²).
+
+    Attributes:
+        metric: M, (d, d).
+        anchors: The points z, (m, d).
+        kinks: K, (d + 1, any).
+    """
+
+    metric: Floats
+    anchors: Floats
+    kinks: Floats
+
+    @classmethod
+    def of(cls, points: Floats, metric: Floats, count: int, rng: np.random.Generator) -> Self:
+        """Anchored at up to `count` of the points: those of most leverage."""
+        pool = points[rng.permutation(len(points))[: _POOL_PER_ANCHOR * count]]
+        picked, _ = anchors(cauchy, pool @ metric, count, 1e-6)
+        return cls(metric, pool[picked], np.zeros((len(metric) + 1, 0)))
+
+    def resolved(self, spacing: float, most: float) -> Self:
+        """With the metric scaled, by at most `most`, to put neighbouring anchors that far apart.
+
+        So the fewer the dimensions that the points fill, the finer the detail that can be fitted.
+        """
+        places = self.anchors @ self.metric
+        nearest = np.median(spatial.KDTree(places).query(places, 2)[0][:, 1])
+        factor = spacing / max(nearest, spacing / most) if len(places) > 1 else 1
+        return replace(self, metric=factor * self.metric)
+
+    def __len__(self) -> int:
+        return 1 + len(self.metric) + len(self.kinks.T) + len(self.anchors)
+
+    def __call__(self, points: Floats) -> Floats:
+        """(n, features), in single precision."""
+        x, z = self._lift(points), self._lifted[1]
+        values = np.empty((len(points), len(self)), np.float32)
+        values[:, 0], values[:, 1 : -len(z.T)] = 1, self._straight(points)
+        np.reciprocal(x @ z, out=values[:, -len(z.T) :])
+        return values
+
+    def times(self, points: Floats, weights: Floats) -> Floats:
+        """φ(points) @ weights, with no (n, features) array."""
+        split, weights = -len(self.anchors), weights.astype(np.float32)
+        points = points.astype(np.float32, copy=False)
+        x, values = self._lift(points), weights[0] + self._straight(points) @ weights[1:split]
+        for start in range(0, len(points), _BLOCK):
+            block = x[start : start + _BLOCK] @ self._lifted[1]
+            values[start : start + _BLOCK] += np.reciprocal(block, out=block) @ weights[split:]
+        return np.asarray(values)
+
+    def slopes(self, points: Floats, weights: Floats) -> Floats:
+        """The gradients of the kernel's part of `times`, (outputs, n, d)."""
+        split = -len(self.anchors)
+        decay = 2 * self(points)[:, split:].astype(float) ** 2
+        bent = [
+            decay @ (each[:, None] * self.anchors) - (decay @ each)[:, None] * points
+            for each in weights[split:].T
+        ]
+        return np.asarray(bent @ (self.metric @ self.metric.T))
+
+    @cached_property
+    def root(self) -> Floats:
+        """R, where the prior's precision of the weights is Rᵀ R. The linear part is nearly free."""
+        kernel = cauchy(*[self.anchors @ self.metric] * 2)
+        bent = linalg.cholesky(kernel + 1e-7 * np.eye(len(kernel)))
+        return np.asarray(linalg.block_diag(0.01, 0.03 * np.eye(len(self) - len(bent) - 1), bent))
+
+    @cached_property
+    def _lifted(self) -> tuple[Floats, Floats]:
+        z = self.anchors @ self.metric
+        lifted = np.vstack([-2 * z.T, np.ones(len(z)), np.sum(z**2, axis=1)])
+        return self.metric.astype(np.float32), lifted.astype(np.float32)
+
+    def _straight(self, points: Floats) -> Floats:
+        if not self.kinks.size:
+            return points
+        return np.hstack([points, _FREE * self.hinges(points)], dtype=np.float32)
+
+    def hinges(self, points: Floats) -> Floats:
+        """max(0, (x, 1) K)."""
+        return np.asarray(np.maximum(points @ self.kinks[:-1] + self.kinks[-1], 0))
+
+    def _lift(self, points: Floats) -> Floats:
+        """(x, 1 + ‖x‖², 1), whose product with a lifted anchor is 1 + their squared distance."""
+        x = np.ones((len(points), len(self.metric) + 2), np.float32)
+        x[:, :-2] = y = points.astype(np.float32, copy=False) @ self._lifted[0]
+        x[:, -2] += np.einsum("ij,ij->i", y, y)
+        return x
+
+
+def unit_metric(points: Floats, shape: Floats | None = None) -> Floats:
+    """The multiple of `shape`, or of the identity, that gives the points a spread of 1."""
+    shape = np.eye(points.shape[1]) if shape is None else shape
+    return np.asarray(shape / (np.sqrt(np.var(points @ shape, axis=0).sum()) or 1))
+
+
+def bend_metric(features: Features, points: Floats, weights: Floats) -> Floats:
+    """M ∝ Cov(∇f)^0.35: short lengths along the directions in which the slopes of f vary."""
+    slopes = features.slopes(points, weights)
+    slopes -= slopes.mean(axis=1, keepdims=True)
+    covariances = slopes.mT @ slopes
+    sizes = np.trace(covariances, axis1=1, axis2=2)
+    total = np.einsum("o,oij->ij", 1 / (sizes + 0.1 * sizes.max() + 1e-30), covariances)
+    values, vectors = np.linalg.eigh(total)
+    return unit_metric(
+        points, vectors * (np.maximum(values, 0) + 1e-5 * values[-1] + 1e-30) ** 0.35
+    )
+
+
+def leverage(rows: Floats, design: Floats, root: Floats) -> Floats:
+    """φᵀ (Φᵀ Φ + Rᵀ R)⁻¹ φ, the posterior variance at each of the `rows` φ."""
+    design = design.astype(float)
+    factor = linalg.cholesky(design.T @ design + root.T @ root)
+    return np.asarray(np.sum(linalg.solve_triangular(factor, rows.T, trans=1) ** 2, axis=0))
+
+
+class Ridge:
+    """Regressions on one design, with the prior N(0, (λ Rᵀ R)⁻¹) and a λ for each output.
+
+    Args:
+        design: (n, features), in single precision. Weights that would magnify its rounding are
+            held back.
+        root: R.
+        precisions: Of each row, relative to the others.
+    """
+
+    def __init__(self, design: Floats, root: Floats, precisions: Floats) -> None:
+        self._design, self._precisions = design, precisions / precisions.mean()
+        gram = len(design) * _ROUNDING**2 * np.eye(len(root))
+        for rows in row_blocks(len(design), len(root) // 4):
+            block = design[rows] * np.sqrt(self._precisions[rows, None])
+            gram += block.T @ block
+        gram[np.diag_indices_from(gram)] *= 1 + _ROUNDING**2
+        whiten = linalg.lapack.dtrtri(linalg.cholesky(gram))[0]
+        turned = root @ whiten
+        values, vectors = np.linalg.eigh(turned.T @ turned)
+        self._values, self._vectors = np.maximum(values, 1e-14 * values[-1]), whiten @ vectors
+
+    def __call__(self, targets: Floats) -> tuple[Floats, float]:
+        """The weights, (features, outputs), at the λ of most evidence, and that log evidence."""
+        scores, shrunk, evidence = self._tuned(targets)
+        return self._vectors @ (scores * shrunk), evidence
+
+    def smoother(self, targets: Floats) -> tuple[Floats, Floats]:
+        """U and s, where U diag(s) Uᵀ y is the fit to each output y, for equal precisions."""
+        return self._design @ self._vectors, self._tuned(targets)[1]
+
+    def _tuned(self, targets: Floats) -> tuple[Floats, Floats, float]:
+        weighted, n = targets * self._precisions[:, None], len(targets)
+        blocks = row_blocks(n, len(self._values) // 4)
+        scores = self._vectors.T @ sum(self._design[rows].T @ weighted[rows] for rows in blocks)
+        shrunk, squares = 1 / (1 + _RIDGES[:, None] * self._values), np.sum(weighted * targets, 0)
+        errors = np.maximum(squares - shrunk @ scores**2, 1e-10 * squares + 1e-30)
+        evidences = np.log(1 - shrunk + 1e-300).sum(axis=1, keepdims=True) - n * np.log(errors)
+        total = float(evidences.max(axis=0)[squares > 0].sum() / 2)
+        return scores, shrunk[evidences.argmax(axis=0)].T, total
+
+
+def logistic_regression(design: Floats, labels: Floats, counts: Floats, root: Floats) -> Floats:
+    """The most probable weights for the prior N(0, (Rᵀ R)⁻¹), by Newton's method."""
+    design = linalg.solve_triangular(root, design.T.astype(float), trans=1).T
+    weights, signs = np.zeros(design.shape[1]), 2.0 * labels - 1
+
+    def cost(weights: Floats) -> float:
+        return float(weights @ weights / 2 - counts @ special.log_expit(signs * (design @ weights)))
+
+    for _ in range(25):
+        chances = special.expit(design @ weights)
+        curvatures = counts * chances * (1 - chances)
+        unsure = design[curvatures > 1e-6] * np.sqrt(curvatures[curvatures > 1e-6, None])
+        slope = design.T @ (counts * (chances - labels)) + weights
+        step = linalg.cho_solve(linalg.cho_factor(unsure.T @ unsure + np.eye(len(slope))), slope)
+        if step @ slope < 0.2:
+            break
+        while cost(weights - step) > cost(weights):
+            step /= 2
+        weights -= step
+    return np.asarray(linalg.solve_triangular(root, weights))

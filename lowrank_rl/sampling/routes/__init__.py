@@ -1,1 +1,0 @@
-"""The ways into a simulator, one class each, behind the protocol in `route`."""

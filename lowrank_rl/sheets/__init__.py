@@ -1,1 +1,0 @@
-"""Tables as people keep them: CSV files from any spreadsheet, and data frames."""

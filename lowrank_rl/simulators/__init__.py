@@ -1,0 +1,1 @@
+"""The way into a simulator: routes to its states, their verification, the budget, workers."""

@@ -1,0 +1,1 @@
+"""Any Gymnasium space to indices or vectors, and back."""

@@ -1,0 +1,96 @@
+"""Which spaces can be learned, by index or as vectors, and what to do about those that cannot."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from lowrank_rl import _checks
+from lowrank_rl.spaces.codec import Codec, width_of
+
+MOST_OBSERVED = 128
+MOST_ACTION_AXES = 16
+
+
+def can_number(*spaces: gym.Space[Any]) -> bool:
+    """Whether each space is finite, and within the limit."""
+    try:
+        return all(
+            width_of(space) <= MOST_OBSERVED and Codec.of(space, "").count <= _checks.MAX_SIDE
+            for space in spaces
+        )
+    except ValueError:
+        return False
+
+
+def numbered(space: gym.Space[Any], name: str) -> Codec:
+    """The codec that numbers a space, or say why there is none."""
+    if can_number(space):
+        return Codec.of(space, name, numbered=True)
+    raise ValueError(
+        f"The {name} space {space!s:.200} cannot be numbered within the limit of "
+        f"{_checks.MAX_SIDE:,}; the default LoRaPI takes any space of numbers as it is, and other "
+        "agents need a finite one, or Discretize(env)."
+    )
+
+
+def observation_vectors(space: gym.Space[Any]) -> Codec:
+    """The codec for observations that are learned as vectors."""
+    width, image = width_of(space), _image_in(space)
+    if image or width > MOST_OBSERVED:
+        what = f"hold an image of shape {image}" if image else f"hold {width:,} numbers"
+        raise ValueError(
+            f"The observations {what}, but the agent takes at most {MOST_OBSERVED} numbers that "
+            "describe the state. Give it the simulator's own variables, or a few features: "
+            "gymnasium.wrappers.TransformObservation(env, to_features, feature_space)."
+        )
+    return Codec.of(space, "observation")
+
+
+def action_vectors(space: gym.Space[Any], bounds: Any = None) -> Codec:
+    """The codec for actions that are learned as vectors, within `bounds` if there are any."""
+    if (width := width_of(space)) > MOST_ACTION_AXES:
+        raise ValueError(
+            f"The actions hold {width:,} numbers, past the limit of {MOST_ACTION_AXES}; let fewer "
+            "set the rest, with gymnasium.wrappers.TransformAction."
+        )
+    actions = Codec.of(space, "action")
+    return actions if bounds is None else _narrowed(actions, bounds)
+
+
+def require_bounds(actions: Codec) -> None:
+    """Raise unless every action lies in a finite range."""
+    for axis in np.flatnonzero(~(actions.high - actions.low < 1e30)):
+        raise ValueError(
+            f"The action space is unbounded: {actions.labels[axis]} runs from {actions.low[axis]} "
+            f"to {actions.high[axis]}. Name the range worth trying, with "
+            "GenerativeModel(env, action_bounds=(low, high)), or action_bounds = [low, high] in "
+            "a TOML file."
+        )
+
+
+def _narrowed(actions: Codec, bounds: Any) -> Codec:
+    try:
+        low, high = (np.broadcast_to(np.ravel(end).astype(float), actions.width) for end in bounds)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"action_bounds={bounds!r} is not a pair; pass (low, high), each one number or "
+            f"one for each of the {actions.width} axes."
+        ) from None
+    low = np.where(actions.whole, np.ceil(low), low)
+    high = np.where(actions.whole, np.floor(high), high)
+    if not (np.isfinite([low, high]).all() and (low <= high).all()):
+        raise ValueError(f"action_bounds={bounds!r} hold no action; pass finite ones, low <= high.")
+    if not actions.holds(actions.within(low, high)):
+        raise ValueError(
+            f"action_bounds={bounds!r} reach outside {actions.low} to {actions.high}; narrow them."
+        )
+    return actions.within(np.maximum(low, actions.low), np.minimum(high, actions.high))
+
+
+def _image_in(space: gym.Space[Any]) -> tuple[int, ...] | None:
+    if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
+        parts = space.values() if isinstance(space, gym.spaces.Dict) else space
+        return next(filter(None, map(_image_in, parts)), None)
+    shape = space.shape or ()
+    return shape if len(shape) > 1 and width_of(space) > MOST_OBSERVED else None
