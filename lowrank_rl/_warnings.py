@@ -35,6 +35,12 @@ def one_line(error: BaseException) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())[:200].rstrip(".:")
 
 
+def capitalised(clause: str) -> str:
+    """A clause that starts with a plain word, as a sentence."""
+    return f"{clause[0].upper()}{clause[1:]}."
+
+
 def sentence(clause: str) -> str:
     """A clause, as `history` holds it, as a sentence. It may start with a name from code."""
-    return f"{clause[0].upper() + clause[1:] if clause.startswith(('the ', 'in ')) else clause}."
+    plain = clause.startswith(("the ", "in ", "every ", "actions ", "random ", "no "))
+    return capitalised(clause) if plain else f"{clause}."

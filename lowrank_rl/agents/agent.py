@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -11,19 +10,23 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from lowrank_rl import _checks, _files, _progress, _warnings
-from lowrank_rl._types import Bools, Env, Floats, Ints
-from lowrank_rl.agents import loop
+from lowrank_rl._types import Env, Floats, Ints
+from lowrank_rl.agents import acting, loop
 from lowrank_rl.agents import options as saved_options
 from lowrank_rl.agents.discounts import gamma_of
+from lowrank_rl.agents.judge import Judge
 from lowrank_rl.agents.records import Round, progress_of, round_from, round_of
+from lowrank_rl.agents.report import Report
+from lowrank_rl.agents.rules import Rule
 from lowrank_rl.algorithms import schedule
 from lowrank_rl.algorithms.learner import Learner, Summary, Task
-from lowrank_rl.algorithms.tables import TableLearner
+from lowrank_rl.algorithms.policies import Observed, Policy
+from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.algorithms.tables import TableLearner, TablePolicy
 from lowrank_rl.data.ledger import Ledger
 from lowrank_rl.interop import old_api, wrappers
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays
 from lowrank_rl.persistence import archives
-from lowrank_rl.simulators import action_masks
 from lowrank_rl.simulators.budget import Account, Budget
 from lowrank_rl.simulators.generative import simulator_of
 from lowrank_rl.simulators.sampler import Sampler
@@ -56,11 +59,13 @@ class Agent(ABC, HasSpaces):
         seed: int | None,
         n_jobs: int | None,
         deadline: tuple[Any, Any] = (None, None),
+        baseline: Any = None,
         **options: Any,
     ) -> None:
         self._start(options, n_jobs)
         gamma, rng = None if gamma is None else self._discount(gamma), _checks.generator(seed)
         periods = _checks.deadline(deadline[0], None)[0]
+        rule = None if baseline is None else Rule(baseline, "baseline")
         old_api.require_env(env)
         if not self._is_default():
             require_finite(env)
@@ -69,7 +74,7 @@ class Agent(ABC, HasSpaces):
             gamma, self._account.warnings = gamma_of(env, periods)
         # The spawn is not the stream of an MDP with the same seed.
         task = Task(simulator.spaces, self._discount(gamma), rng.spawn(1)[0], simulator.limits.mask)
-        self._set_task(task, *deadline)
+        self._set_task(task, *deadline, rule)
         self._attach(simulator)
 
     def _start(self, options: dict[str, Any], n_jobs: int | None) -> None:
@@ -79,7 +84,9 @@ class Agent(ABC, HasSpaces):
         self._ledger, self._account = Ledger(), Account()
         self._simulator: Simulator | None = None
 
-    def _set_task(self, task: Task, periods: Any, terminal_values: Any) -> None:
+    def _set_task(
+        self, task: Task, periods: Any, terminal_values: Any, baseline: Rule | None = None
+    ) -> None:
         self._spaces = spaces = task.spaces
         if terminal_values is not None and not spaces.numbered:
             raise ValueError(
@@ -90,7 +97,8 @@ class Agent(ABC, HasSpaces):
         periods, last = _checks.deadline(periods, terminal_values, states)
         paid = self._signed(last) if periods and spaces.numbered else None
         task = dataclasses.replace(task, periods=periods, terminal_values=paid)
-        self._learner = self._make_learner(task, **self._options)
+        self._learner = learner = self._make_learner(task, **self._options)
+        self._judge = Judge(learner, baseline) if isinstance(learner, ReplayLearner) else None
 
     def _signed(self, values: Floats) -> Floats:
         """Turned from rewards into the user's own figures, or back."""
@@ -152,7 +160,11 @@ class Agent(ABC, HasSpaces):
     @property
     def policy(self) -> Ints:
         """The action index for each state index, (S,); with `periods`, (T, S)."""
-        return _table(self, "policy").table().policy.copy()
+        own, policy = _table(self, "policy").table().policy, policy_of(self)
+        if isinstance(policy, TablePolicy) or policy.kind == "random":
+            return np.array(getattr(policy, "actions", own))
+        states = np.arange(own.shape[-1])
+        return np.resize(policy.act(Observed(states, 0 * states)), own.shape)
 
     @property
     def values(self) -> Floats:
@@ -181,8 +193,9 @@ class Agent(ABC, HasSpaces):
 
         Args:
             budget: A whole number; `1e6` is accepted.
-            tolerance: Stop as soon as `loss_bound` is at most this. If the budget runs out first,
-                a warning says so.
+            tolerance: Stop as soon as `loss_bound` is at most this; or where there is none, once
+                more samples are unlikely to add this much to the return. If the budget runs out
+                first, a warning says so.
             callback: Called with each round's record. Returning `False` stops training.
             progress_bar: Show one on a terminal or in a notebook.
         """
@@ -194,10 +207,14 @@ class Agent(ABC, HasSpaces):
             started = time.perf_counter()
             for found in self._rounds(end, wanted, bar.update):
                 missed = ""
-                if wanted is not None and self.loss_bound > wanted and self.num_timesteps >= end:
+                if (
+                    wanted is not None
+                    and self.num_timesteps >= end
+                    and self._shortfall()[1] > wanted
+                ):
                     missed = (
-                        f"the budget ran out with loss_bound at {self.loss_bound:.3g}, above the "
-                        f"tolerance of {wanted:g}; learn on to meet it"
+                        f"the budget ran out with {'{} at {:.3g}'.format(*self._shortfall())}, above "
+                        f"the tolerance of {wanted:g}; learn on to meet it"
                     )
                 record = self._record(found, started, missed)
                 bar.set_postfix_str(progress_of(record))
@@ -210,12 +227,22 @@ class Agent(ABC, HasSpaces):
         return self
 
     def _tolerance(self, tolerance: float | None) -> float | None:
-        if tolerance is not None and not (self._is_default() and self._spaces.numbered):
+        if tolerance is not None and not self._is_default():
             raise ValueError(
-                f"tolerance={tolerance} needs a loss_bound, which only the default LoRaPI has, and "
-                "only where states are numbered; leave it out, and judge by the mean return."
+                f"tolerance={tolerance} needs a loss_bound or a report, which only the default "
+                "LoRaPI has; leave it out."
             )
         return None if tolerance is None else _checks.real("tolerance", tolerance)
+
+    def _shortfall(self) -> tuple[str, float]:
+        """What a tolerance is compared with, and its name."""
+        if self._judge is None or self._has_a_bound():
+            return "loss_bound", self.loss_bound
+        return "the likely further gain", self._judge.likely_gain()
+
+    def _has_a_bound(self) -> bool:
+        route = self._simulator and self._simulator.route
+        return bool(route and route.name not in self._account.rejected)
 
     def _rounds(
         self, end: int, tolerance: float | None, on_progress: Callable[[int], object]
@@ -227,15 +254,16 @@ class Agent(ABC, HasSpaces):
                 "ask and tell."
             )
         learner, limit = self._learner, end
-        while self.num_timesteps < end and (tolerance is None or self.loss_bound > tolerance):
+        while self.num_timesteps < end and (tolerance is None or self._shortfall()[1] > tolerance):
             if tolerance is not None:
                 now = self.num_timesteps
-                limit = now + schedule.next_piece(now + self._ledger.told, end - now)
+                share = 0.25 if self._has_a_bound() else 1  # a gain shows only over a doubling
+                limit = now + schedule.next_piece(int(share * (now + self._ledger.told)), end - now)
             budget = Budget(self._account, limit, on_progress)
             sampler = Sampler(
                 self._simulator, budget, learner.store, learner.task.rng, self._n_jobs
             )
-            yield from loop.rounds(learner, sampler)
+            yield from loop.rounds(learner, self._judge, sampler)
             if tolerance is None:  # the paper's epochs may leave some of the budget
                 return
 
@@ -255,9 +283,10 @@ class Agent(ABC, HasSpaces):
     ) -> tuple[Any, Any]:
         """Return `(action, state)`, as Stable-Baselines3's agents do. A batch gives a batch.
 
-        The policy is deterministic. With `periods`, `state` counts them: pass back what was
-        returned, and `None` or a true `episode_start` for the first. Past the deadline it acts as
-        in the last.
+        Pass back the `state` that was returned, and `None` or a true `episode_start` at the start
+        of an episode. It counts the `periods`, and holds the last few steps for a policy with
+        memory. Any other policy returns it as it came. Past a deadline it acts as in the last
+        period.
 
         A batch of `Tuple` or `Dict` actions comes part by part, as Gymnasium's vector envs take it;
         with `episode_start`, which Stable-Baselines3 passes, it comes env by env.
@@ -265,25 +294,17 @@ class Agent(ABC, HasSpaces):
         `action_masks` flags the allowed actions, as in sb3-contrib. Without it, an agent whose env
         forbids actions goes by the masks that it has seen.
         """
-        spaces = self._spaces
-        states = spaces.states.encode(observation)
-        shape = states.shape if spaces.numbered else states.shape[:-1]
-        counts = _checks.indices(
-            "state", 0 if state is None or not self.periods else state, _checks.MAX_BUDGET
-        )
-        for name, given in (("state", counts), ("episode_start", episode_start)):
-            if self.periods and np.size(given) not in (1, math.prod(shape)):
-                raise ValueError(
-                    f"{name} has shape {np.shape(given)}; pass one per observation, {shape}."
+        return acting.predict(policy_of(self), observation, state, episode_start, action_masks)
+
+    def report(self) -> Report:
+        """How good the policy that `predict` follows is, by episodes that are already paid for."""
+        if self._judge is None:
+            return Report(
+                findings=(
+                    "Only the default LoRaPI plays episodes as it learns; use lowrank_rl.evaluate.",
                 )
-        counts = np.resize(counts, shape) * ~np.resize(np.asarray(episode_start, bool), shape)
-        rows = states.reshape(counts.size, *states.shape[len(shape) :])
-        steps = np.minimum(counts.ravel(), (self.periods or 1) - 1)
-        chosen = self._learner.act(rows, steps, _masks(action_masks, spaces, counts.size))
-        action = spaces.actions.decode(chosen.reshape((*shape, *chosen.shape[1:])))
-        if episode_start is not None and isinstance(action, tuple | dict) and shape:
-            action = np.fromiter(map(spaces.actions.decode, chosen), object)
-        return action, state if not self.periods else counts + 1 if shape else int(counts) + 1
+            )
+        return self._judge.report()
 
     def save(self, path: _files.PathLike) -> None:
         """Write the agent, with its samples and random state, to exactly `path`, atomically."""
@@ -302,6 +323,9 @@ class Agent(ABC, HasSpaces):
         }
         if task.terminal_values is not None:
             arrays["terminal_values"] = self._signed(task.terminal_values)
+        if self._judge is not None:
+            header["judge"], own = self._judge.saved()
+            arrays |= _files.prefixed("judge", own)
         arrays |= _files.prefixed("learner", learner.state())
         arrays |= _files.prefixed("store", learner.store.arrays())
         arrays |= _files.prefixed("ledger", self._ledger.arrays())
@@ -315,6 +339,7 @@ class Agent(ABC, HasSpaces):
         *,
         estimator: Any = None,
         n_jobs: int | None = None,
+        baseline: Any = None,
     ) -> Self:
         """Read what `save` wrote.
 
@@ -324,6 +349,7 @@ class Agent(ABC, HasSpaces):
             estimator: Needed only to go on with an estimator that holds code or a matrix,
                 which files never do.
             n_jobs: As in the constructor.
+            baseline: The agent's, again. It is needed for as long as the agent follows it.
         """
         with archives.open_archive(path, "agent") as file:
             header, kind = file.header, cast(Any, Agent._kinds[file.header["agent"]])
@@ -338,6 +364,12 @@ class Agent(ABC, HasSpaces):
             if env is not None:
                 old_api.require_env(env)
             agent._restore(file, env)
+        if baseline is not None and agent._judge is None:
+            raise ValueError(
+                f"baseline is for the default LoRaPI, and {path} holds none; leave it out."
+            )
+        if baseline is not None and agent._judge is not None:
+            agent._judge.take_baseline(Rule(baseline, "baseline"))
         if env is not None:
             connect(agent, env)
         return agent
@@ -351,9 +383,13 @@ class Agent(ABC, HasSpaces):
         try:
             self._learner.store.restore(_files.section("store", arrays))
             self._learner.restore(saved, header.get("rank"))
+            rng.bit_generator.state = header["rng"]  # late, as building a learner draws from it
+            if isinstance(self._learner, ReplayLearner):
+                self._judge = Judge(self._learner)
+                if "judge" in header:
+                    self._judge.restore(header["judge"], _files.section("judge", arrays))
         except (ValueError, IndexError):
             raise archives.damaged(path) from None
-        rng.bit_generator.state = header["rng"]  # last, as building a learner draws from it
         self._account, self._run = Account(**header["account"]), header["run"]
         self.history = [round_from(record) for record in header["history"]]
         self._ledger = Ledger.from_arrays(_files.section("ledger", arrays))
@@ -375,13 +411,14 @@ def _table(agent: Agent, wanted: str) -> TableLearner:
     return agent._learner
 
 
-def _masks(given: Any, spaces: Spaces, count: int) -> Bools | None:
-    if given is None:
-        return None
-    masks = action_masks.flags(given, spaces.actions, count)
-    if not masks.any(axis=1).all():
-        raise ValueError("action_masks allows no action for some observation; allow at least one.")
-    return masks
+def policy_of(agent: Agent) -> Policy:
+    """The one that `predict` follows."""
+    return (agent._judge or agent._learner).policy
+
+
+def judge_of(agent: Agent) -> Judge | None:
+    """What weighs an agent's policies, if it is the default one."""
+    return agent._judge
 
 
 def connect(agent: Agent, env: Env) -> None:

@@ -93,7 +93,7 @@ class LowRankQLearning(Agent):
             "step_size": _checks.positive("step_size", step_size, below=2),
             "decay": _checks.positive("decay", decay),
         }
-        super().__init__(env, gamma, seed, n_jobs, (None, None), **options)
+        super().__init__(env, gamma, seed, n_jobs, (None, None), None, **options)
 
     def _make_learner(self, task: Task, **options: Any) -> Learner:
         return FactoredQ(task, **options)

@@ -1,46 +1,39 @@
-"""The loop that every agent runs."""
+"""The loop that every agent runs: collect, fit, improve, judge."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from lowrank_rl import _threads
+from lowrank_rl.agents.judge import Judge
 from lowrank_rl.algorithms.learner import Learner, Summary
-from lowrank_rl.algorithms.tables import TableLearner
 from lowrank_rl.simulators.sampler import Sampler
 
 
-def rounds(learner: Learner, sampler: Sampler) -> Iterator[Summary]:
-    """Spend the sampler's budget, pausing after each round in a state that can be saved."""
+def rounds(learner: Learner, judge: Judge | None, sampler: Sampler) -> Iterator[Summary]:
+    """Spend the sampler's budget, pausing after each round in a state that can be saved.
+
+    The peers and the paper's own algorithms run as published, with no judge.
+    """
     budget = sampler.budget
     spare = learner.spare(budget.left)
     sampler.verifier.check_direct(spare, learner.task.mask, not learner.needs_any_state)
+    if judge:
+        judge.open(sampler)
     for count in learner.schedule(budget):
         collected = learner.collect(sampler, count)
+        last = not budget.left
         with _threads.one_blas_thread():
-            model = learner.fit(collected, last=not budget.left)
+            model = learner.fit(collected, last)
             summary = learner.improve(model)
-        yield summary if budget.left else _judged(summary, learner, sampler.largest_reward)
+        if judge:
+            summary = replace(summary, returns=tuple(judge.judge(summary, sampler, count, last)))
+        yield summary.noting(learner.remark(sampler.largest_reward) if last else "")
 
 
-def catch_up(learner: Learner) -> Summary:
+def catch_up(learner: Learner, judge: Judge | None) -> Summary:
     """A round with no samples of its own: for those that were told, or left by an interruption."""
     with _threads.one_blas_thread():
-        return learner.improve(learner.fit(None, last=True))
-
-
-def _judged(summary: Summary, learner: Learner, largest_reward: float) -> Summary:
-    """With a note where only the hair of discount that learners plan with bounds a value."""
-    task = learner.task
-    if not (isinstance(learner, TableLearner) and task.undiscounted and largest_reward):
-        return summary
-    sizes = np.abs(learner.values()) / largest_reward
-    if sizes.max() < 0.1 / (1 - task.gamma):
-        return summary
-    state = (task.spaces.labels[0] or range(len(sizes)))[sizes.argmax()]
-    endless = (
-        f"by the samples so far, episodes from state {state!r} never end, so with gamma=1 its "
-        "value means nothing; use gamma < 1 or periods"
-    )
-    return replace(summary, note="; ".join(filter(None, [summary.note, endless])))
+        summary = learner.improve(learner.fit(None, last=True))
+    if judge:
+        judge.judge(summary, None)
+    return summary

@@ -34,6 +34,9 @@ class LoRaPI(Agent):
             `gamma`, else to 0.99, or to 1 with `periods`.
         periods: The number of decisions before a deadline.
         terminal_values: Paid at the deadline in each state, as for `solve`.
+        baseline: The rule that you use now: a function of one observation, or anything with
+            `predict`. Learning starts from it, and the agent follows it until episodes show that
+            the learned policy is better.
         seed: The same seed gives the same result.
         evaluation: `"replay"` keeps and reuses every transition. `"rollout"` is the paper's
             Algorithm 1, and the options after `n_jobs` belong to it alone.
@@ -53,6 +56,7 @@ class LoRaPI(Agent):
         seed: int | None = None,
         periods: int | None = None,
         terminal_values: Any = None,
+        baseline: Any = None,
         evaluation: Literal["replay", "rollout"] = "replay",
         n_jobs: int | None = None,
         estimator: Estimator | None = None,
@@ -64,12 +68,20 @@ class LoRaPI(Agent):
         rollout = {"estimator": estimator, "epochs": epochs, "horizon": horizon}
         rollout |= {"growth": growth, "literal": literal}  # type: ignore[dict-item]
         given = {name: value for name, value in rollout.items() if value is not None}
-        if evaluation == "rollout" and periods is not None:
-            raise ValueError(
-                f'periods={periods} needs the default; leave out evaluation="rollout".'
-            )
+        for name, value in (("periods", periods), ("baseline", baseline)):
+            if evaluation == "rollout" and value is not None:
+                raise ValueError(
+                    f'{name}={value!r:.40} needs the default; leave out evaluation="rollout".'
+                )
         super().__init__(
-            env, gamma, seed, n_jobs, (periods, terminal_values), evaluation=evaluation, **given
+            env,
+            gamma,
+            seed,
+            n_jobs,
+            (periods, terminal_values),
+            baseline,
+            evaluation=evaluation,
+            **given,
         )
 
     @classmethod
@@ -101,9 +113,9 @@ class LoRaPI(Agent):
             (state_features, action_features),
         )
         limits.require_bounds(spaces.actions)
-        if not spaces.numbered and any(each is not None for each in (action_mask, *extras)):
+        if not spaces.numbered and any(each is not None for each in (action_mask, state_features)):
             raise ValueError(
-                "A mask and features need numbered states, and these have none; leave them out."
+                "A mask and state features need numbered states, and these have none; leave them out."
             )
         mask, rng = _checks.action_mask(action_mask, spaces.shape), _checks.generator(seed)
         agent = cls.__new__(cls)
@@ -161,7 +173,9 @@ class LoRaPI(Agent):
             learner.store.add(LOGS, told.steps.select(~told.asked))
             learner.store.add(ANSWERS, told.steps.select(told.asked))
             self._ledger = told.ledger
-            self._record(loop.catch_up(learner), started, f"told {count:,} transitions")
+            self._record(
+                loop.catch_up(learner, self._judge), started, f"told {count:,} transitions"
+            )
         return self
 
     def _replay(self, verb: str) -> ReplayLearner:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from lowrank_rl.agents import report
 from lowrank_rl.algorithms.learner import Summary
 from lowrank_rl.simulators.budget import Account
 
@@ -23,9 +23,9 @@ class Round:
         low_rank: Whether low-rank structure was found, for agents that look.
         note: Anything else worth knowing, in words.
         loss_bound: The agent's, after this round.
-        mean_return: With no grid, that of the whole episodes which this round played with the
-            policy that it began with; `None` if it was too short for one.
-        return_interval: Student's 95% interval for it; unbounded after a single episode.
+        mean_return: Of the policy that the agent followed after this round, on the whole episodes
+            that judged it; `None` if there were none. `Agent.report` is the last word.
+        return_interval: A 95% interval for it; unbounded after a single episode.
         num_resets: Resets of the env so far. Equality ignores it.
     """
 
@@ -42,13 +42,8 @@ class Round:
 
 def round_of(found: Summary, account: Account, seconds: float, remark: str) -> Round:
     """From what a learner reports."""
-    mean, interval = None, None
-    if count := len(found.returns):
-        mean, margin = float(np.mean(found.returns)), math.inf
-        if count > 1:
-            error = np.std(found.returns, ddof=1) / count**0.5
-            margin = float(special.stdtrit(count - 1, 0.975) * error)
-        interval = mean - margin, mean + margin
+    mean = float(np.mean(found.returns)) if found.returns else None
+    interval = report.interval(found.returns) if found.returns else None
     note = "; ".join(filter(None, [*account.warnings, found.note, remark]))
     figures = float(found.loss_bound), mean, interval, account.resets
     return Round(account.steps, seconds, found.rank, found.low_rank, note, *figures)
@@ -63,7 +58,7 @@ def round_from(saved: dict[str, Any]) -> Round:
 def progress_of(record: Round) -> str:
     """How good a round found the agent to be, in a few words."""
     if record.mean_return is not None and record.return_interval is not None:
-        margin = record.return_interval[1] - record.mean_return
+        margin = (record.return_interval[1] - record.return_interval[0]) / 2
         spread = f"± {margin:.2g}" if margin < math.inf else "in one episode"
         return f"return {record.mean_return:.4g} {spread}"
     return f"loss bound {record.loss_bound:.3g}" if record.loss_bound < math.inf else ""

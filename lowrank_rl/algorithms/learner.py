@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from lowrank_rl.data.store import TransitionStore
 from lowrank_rl.simulators.budget import Budget
 from lowrank_rl.simulators.sampler import Sampler
 from lowrank_rl.spaces.problem import Spaces
+
+if TYPE_CHECKING:
+    from lowrank_rl.algorithms.policies import Policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +78,35 @@ class Task:
         return policy if self.periods is None else np.tile(policy, (self.periods, 1))
 
 
+class Finding(NamedTuple):
+    """Something that the samples show to be amiss.
+
+    Attributes:
+        name: Of its kind. Each kind warns once.
+        text: Its cause and its fix.
+        spoils: Whether it spoils the result, and so warns; `None` if the verdict must tell.
+    """
+
+    name: str
+    text: str
+    spoils: bool | None
+
+
 @dataclass(frozen=True)
 class Summary:
-    """What a learner says of a round; see `Round`."""
+    """What a learner says of a round: the figures of `Round`, and its new policies, best first."""
 
     rank: int | None = None
     low_rank: bool | None = None
     note: str = ""
     loss_bound: float = np.inf
     returns: tuple[float, ...] = ()
+    candidates: tuple["Policy", ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    def noting(self, remark: str) -> "Summary":
+        """With a further remark, unless that is empty."""
+        return replace(self, note="; ".join(filter(None, [self.note, remark])))
 
 
 class Learner(ABC):
@@ -117,9 +140,14 @@ class Learner(ABC):
     def improve(self, model: Any) -> Summary:
         """Take up the policy that the model suggests."""
 
+    @property
     @abstractmethod
-    def act(self, states: Any, steps: Ints, masks: Bools | None) -> Any:
-        """The action for each of a batch of states, in that step of its episode."""
+    def policy(self) -> "Policy":
+        """The newest."""
+
+    def remark(self, largest_reward: float) -> str:
+        """Anything to say of the result at the end of a call."""
+        return ""
 
     @abstractmethod
     def state(self) -> Arrays:

@@ -3,28 +3,34 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from lowrank_rl._types import Ints
+from lowrank_rl._settings import Settings
+from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms import schedule
 from lowrank_rl.algorithms.learner import Learner
+from lowrank_rl.algorithms.policies import Policy
 from lowrank_rl.data.store import LOGS
 from lowrank_rl.simulators.budget import Budget
-from lowrank_rl.simulators.rollouts import Behaviour, RollOutRequest
+from lowrank_rl.simulators.rollouts import STRIDE, Behaviour, RollOutRequest, Snapshot
 from lowrank_rl.simulators.sampler import Sampler
 
-_BRANCH = 20  # steps from a state that was returned to
-_INITIAL_STATES = 256
-_LONGEST_EPISODE = 1000
 _CHECK = 15  # steps a round for replays, at most
+_SHORTEST_EPISODE = 50
 
 
 class ReplayLearner(Learner):
-    """Its rounds each add about 40% to the samples that it has chosen."""
+    """Each of its rounds multiplies the samples that it has chosen by about `growth`.
 
-    needs_any_state = False
+    Attributes:
+        baseline: The user's rule, which the first episodes keep close to.
+    """
+
+    needs_any_state, growth = False, schedule.GROWTH
+    settings: ClassVar[Settings] = Settings()
+    baseline: Policy | None = None
 
     @property
     @abstractmethod
@@ -32,8 +38,8 @@ class ReplayLearner(Learner):
         """How many samples the last fit rested on."""
 
     @abstractmethod
-    def behaviour(self, chance: float, jitter: float) -> Behaviour:
-        """The policy, with a `chance` of a random action in each step, and noise on the others."""
+    def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
+        """The policy or `guide`, with a `chance` of a random action in each step, and noise."""
 
     @abstractmethod
     def branch_points(self, states: Any, count: int) -> Ints:
@@ -42,6 +48,18 @@ class ReplayLearner(Learner):
     @abstractmethod
     def ask(self, count: int) -> tuple[Any, Any]:
         """The states and actions worth simulating next, where the simulator is elsewhere."""
+
+    @abstractmethod
+    def best_constant(self, length: int) -> Any:
+        """The one action that the last fit thinks best, for episodes of that length."""
+
+    @abstractmethod
+    def predictions(self) -> tuple[str, Floats]:
+        """The name of an outcome, and its predicted and real values on some samples, (2, any)."""
+
+    def judged_share(self, sampler: Sampler) -> float:
+        """Of a budget, for the episodes of one policy. They teach less where any pair can be had."""
+        return 0.06 if sampler.reaches_any_state else 0.12
 
     def spare(self, budget: int) -> int:
         """Any budget will do, as long as its samples can be kept."""
@@ -52,7 +70,7 @@ class ReplayLearner(Learner):
         """See `Learner`."""
         while budget.left > 0:
             now = self.store.chosen
-            yield schedule.next_stop(now, now + budget.left) - now
+            yield schedule.next_stop(now, now + budget.left, self.growth) - now
 
     @property
     def own(self) -> int:
@@ -67,59 +85,72 @@ class ReplayLearner(Learner):
 
     def collect(self, sampler: Sampler, count: int) -> Any:
         """Episodes of the policy, and then roll-outs that branch from some of their states."""
-        end = sampler.budget.left - count
-        wanted = min(count // 4, _INITIAL_STATES - len(self.store.initial_states))
-        if wanted > 0 and not self.task.spaces.numbered:
-            made = sampler.roll_out([self._request(0, 1, 0) for _ in range(wanted)], False)
-            self.store.initial_states = np.vstack(
-                [self.store.initial_states, *(x.first for x in made)]
+        budget, end = sampler.budget, sampler.budget.left - count
+        share = min(self.settings.episode_share, 1) * (1 if self.fitted or self.baseline else 0.6)
+        first, steps = budget.left, int(np.ceil(share * count))
+        whole = min(filter(None, [self.task.periods, sampler.episode_limit]), default=np.inf)
+        length = min(max(2 * min(self.task.annuity(0), 1000), _SHORTEST_EPISODE), whole)
+        length = int(min(length, max(steps // 3, self.settings.branch_steps)))
+        # An episode may go on for longer than any so far. Then most steps go to its later part.
+        unseen = self.fitted and self._frontier(sampler, whole) is not None
+        self._episodes(sampler, min(length, steps) if unseen else steps, length)
+        sampler.spot_check(min(_CHECK, (budget.left - end) // 2))
+        if (left := steps - first + budget.left) > 0 and (start := self._frontier(sampler, whole)):
+            sampler.roll_out(
+                [replace(self._on_policy(int(min(left, whole - start.at.step))), start=start)]
             )
-        returns = self._episodes(
-            sampler, int(np.ceil((0.5 if self.fitted else 0.3) * count)), count
-        )
-        sampler.spot_check(min(_CHECK, (sampler.budget.left - end) // 2))
-        while (left := sampler.budget.left - end) > 0:
+        while (left := budget.left - end) > 0:
             if sampler.snapshots:
-                self._branches(sampler, left, max(1, min(left // (2 * _BRANCH), count // 800)))
+                self._branches(sampler, left, max(1, count // 800))
             else:
-                returns += self._episodes(sampler, left, left)
-        return returns
+                self._episodes(sampler, left, int(min(whole, left if self.fitted else length)))
 
-    def _episodes(self, sampler: Sampler, steps: int, count: int) -> list[float]:
-        """That many steps, or up to `count` for the sake of a whole episode with no exploration."""
-        task, budget, returns = self.task, sampler.budget, []
-        limits = task.periods, sampler.episode_limit
-        whole, start = min(filter(None, limits), default=_LONGEST_EPISODE), budget.left
-        length = min(int(max(2 * min(task.annuity(0), _LONGEST_EPISODE), 50)), whole)
-        length = min(length, max(30, steps // 2) if self.fitted else max(20, count // 10))
-        measured, number = self.fitted and 2 * whole <= count, 0
-        while (ordered := start - budget.left) < steps:
-            requests, plain = list[RollOutRequest](), list[bool]()
-            while not requests or ordered + length <= steps:
-                plain.append(bool(measured) and number % 2 == 0 and ordered + whole <= count)
-                noise = (
-                    (0, 0) if plain[-1] else (task.rng.choice([0, 0.03]), task.rng.choice([0, 0.2]))
-                )
-                size = whole if plain[-1] else min(length, steps - ordered)
-                requests.append(self._request(size, *noise))
-                ordered, number = ordered + size, number + 1
-            made = zip(sampler.roll_out(requests), plain, strict=True)
-            returns += [trajectory.total for trajectory, counts in made if counts]
-        return returns
+    def _frontier(self, sampler: Sampler, whole: float) -> Snapshot | None:
+        """The snapshot that is furthest into its episode, unless episodes end about there."""
+        furthest = max(sampler.snapshots, key=lambda each: each.at.step, default=None)
+        ends = self.store.longest_episode, self.store.episode_limit
+        if (
+            furthest is None
+            or furthest.at.step + STRIDE >= whole
+            or furthest.at.step < max(ends) + STRIDE
+        ):
+            return None
+        return furthest
+
+    def _episodes(self, sampler: Sampler, steps: int, length: int) -> None:
+        end = sampler.budget.left - steps
+        while (left := sampler.budget.left - end) > 0:
+            sampler.roll_out(
+                [self._on_policy(min(length, left), True) for _ in range(max(left // length, 1))]
+            )
+
+    def _on_policy(self, steps: int, from_reset: bool = False) -> RollOutRequest:
+        """With noise of any size, as some problems need bold tries and others fine ones."""
+        settings, rng = self.settings, self.task.rng
+        jitter = settings.jitter * (settings.least_jitter / settings.jitter) ** rng.random()
+        guide = (
+            self.baseline.behaviour() if from_reset and self.baseline and not self.fitted else None
+        )
+        return self.request(steps, rng.choice([0, settings.random_chance / 3]), jitter, guide)
 
     def _branches(self, sampler: Sampler, left: int, count: int) -> None:
         """Pairs of roll-outs with common random numbers: one at random, and one near the policy."""
-        snapshots, requests = sampler.snapshots, list[RollOutRequest]()
+        settings, snapshots, requests = self.settings, sampler.snapshots, list[RollOutRequest]()
+        count = min(count, max(left // (2 * settings.branch_steps), 1))
         for pick in self.branch_points(np.array([each.at.state for each in snapshots]), count):
-            for variant, chance in ((1, 1.0), (2, 0.1)):
-                request = self._request(min(_BRANCH, left), chance, 0.3)
+            for variant, chance in ((1, 1.0), (2, settings.random_chance)):
+                steps = min(settings.branch_steps, left)
+                request = self.request(steps, chance, settings.jitter)
                 seed = requests[-1].seed if variant == 2 else request.seed
                 requests += [
                     replace(request, seed=seed, start=snapshots[pick], variant=variant)
                 ] * bool(left)
-                left -= request.steps
+                left -= steps
         sampler.roll_out(requests)
 
-    def _request(self, steps: int, chance: float, jitter: float) -> RollOutRequest:
-        behaviour = self.behaviour(chance if self.fitted else 1, jitter)
+    def request(
+        self, steps: int, chance: float, jitter: float, guide: Behaviour | None = None
+    ) -> RollOutRequest:
+        """For a roll-out from a reset. Before the first fit, and with no guide, it is at random."""
+        behaviour = self.behaviour(chance if self.fitted or guide else 1, jitter, guide)
         return RollOutRequest(behaviour, steps, int(self.task.rng.integers(2**62)))

@@ -7,23 +7,25 @@ LOGS_ONLY = "it has only logs, so the policy keeps close to them"
 FIRST_ROUND = 300
 
 _LEAST_GROWTH = 0.02  # that is worth a refit
-_LAST_GROWTH = 1.2  # a short last round tests the winners of the one before
 _MOST_ROUNDS = 8  # in one call
 
 
-def next_stop(now: int, end: int) -> int:
-    """Count back from `end`, so that a run resumed from any round keeps the same schedule."""
+def next_stop(now: int, end: int, growth: float) -> int:
+    """Count back from `end`, so that a run resumed from any round keeps the same schedule.
+
+    The last round is short, and tests the winners of the one before.
+    """
     stop = end
     for back in range(_MOST_ROUNDS - 1):
-        earlier = int(stop / (GROWTH if back else _LAST_GROWTH))
+        earlier = int(stop / (growth if back else 1 + (growth - 1) / 2))
         if earlier >= max(FIRST_ROUND, 1.05 * now):
             stop = earlier
     return stop
 
 
-def next_piece(now: int, left: int) -> int:
+def next_piece(wanted: int, left: int) -> int:
     """The samples for one more round of a run that may stop after any. None is left too few."""
-    piece = max(FIRST_ROUND, now // 4)
+    piece = max(FIRST_ROUND, wanted)
     return left if left < 1.2 * piece else piece
 
 

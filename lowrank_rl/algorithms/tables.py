@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +10,7 @@ from scipy import sparse
 from lowrank_rl import _files
 from lowrank_rl._types import Arrays, Bools, Floats, Ints
 from lowrank_rl.algorithms.learner import Learner, Task
+from lowrank_rl.algorithms.policies import Observed, Policy, nearest_allowed
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays, to_arrays
 
 _VECTORS = ("policy", "row_anchors", "column_anchors", "values")
@@ -26,8 +28,39 @@ class PolicyTable:
     values: Floats | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class TablePolicy(Policy):
+    """An action for each state, and with a deadline for each period. Its Q is not saved with it."""
+
+    kind = "table"
+    task: Task
+    actions: Ints
+    q: FactoredMatrix | None = None
+
+    def act(self, observed: Observed) -> Any:
+        """See `Policy`. Where a mask forbids the table's action, Q picks among the others."""
+        states, steps, masks, _ = observed
+        actions = self.actions[states] if self.actions.ndim == 1 else self.actions[steps, states]
+        if masks is not None and self.q is not None:
+            wrong = ~masks[np.arange(len(states)), actions]
+            q = np.maximum(self.q[states[wrong]], np.finfo(float).min)
+            actions[wrong] = np.where(masks[wrong], q, -np.inf).argmax(axis=1)
+        return nearest_allowed(self.task.spaces.actions, actions, masks)
+
+    def arrays(self) -> Arrays:
+        """See `Policy`."""
+        return {"actions": self.actions}
+
+    @classmethod
+    def from_arrays(cls, task: Task, arrays: Arrays) -> Self:
+        """See `Policy`."""
+        return cls(task, arrays["actions"])
+
+
 class TableLearner(Learner):
     """Acts by its table, and saves it."""
+
+    _policy: TablePolicy | None = None
 
     @abstractmethod
     def table(self) -> PolicyTable:
@@ -53,14 +86,27 @@ class TableLearner(Learner):
         values[..., list(self.task.spaces.terminal)] = 0
         return values
 
-    def act(self, states: Ints, steps: Ints, masks: Bools | None) -> Ints:
-        """See `Learner`. Where a mask forbids the policy's action, Q picks among the others."""
+    @property
+    def policy(self) -> "TablePolicy":
+        """See `Learner`. It stays the same object for as long as the table does."""
         table = self.table()
-        actions = table.policy[states] if table.policy.ndim == 1 else table.policy[steps, states]
-        if masks is not None and (wrong := ~masks[np.arange(len(states)), actions]).any():
-            q = np.maximum(table.q[states[wrong]], np.finfo(float).min)
-            actions[wrong] = np.where(masks[wrong], q, -np.inf).argmax(axis=1)
-        return np.asarray(actions)
+        if self._policy is None or self._policy.actions is not table.policy:
+            self._policy = TablePolicy(self.task, table.policy, table.q)
+        return self._policy
+
+    def remark(self, largest_reward: float) -> str:
+        """Where only the hair of discount that learners plan with bounds a value."""
+        task = self.task
+        sizes = (
+            np.abs(self.values()) / largest_reward if task.undiscounted and largest_reward else None
+        )
+        if sizes is None or sizes.max() < 0.1 / (1 - task.gamma):
+            return ""
+        state = (task.spaces.labels[0] or range(len(sizes)))[sizes.argmax()]
+        return (
+            f"by the samples so far, episodes from state {state!r} never end, so with gamma=1 its "
+            "value means nothing; use gamma < 1 or periods"
+        )
 
     def state(self) -> Arrays:
         """See `Learner`."""

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 
 from lowrank_rl import _checks, _files, _warnings, plots
 from lowrank_rl._types import Env
-from lowrank_rl.agents.agent import Agent, run_record
-from lowrank_rl.agents.records import progress_of
+from lowrank_rl.agents.agent import Agent, judge_of, run_record
 from lowrank_rl.cli.console import complain
 from lowrank_rl.experiments import diagnosis, scoring, tables, training
 from lowrank_rl.experiments.comparison import compare
@@ -83,11 +82,8 @@ def report(agent: Agent, tolerance: float | None = None) -> None:
             else ""
         )
         print(f"From its samples alone, the loss bound is {agent.loss_bound:.3g}{met}.")
-    elif played := [record for record in agent.history if record.mean_return is not None]:
-        print(
-            "Its own episodes, "
-            f"up to {played[-1].num_timesteps:,} samples: {progress_of(played[-1])}."
-        )
+    if judge_of(agent):
+        print(agent.report())
     if agent.history and agent.history[-1].note:
         print(f"Note: {agent.history[-1].note}.")
 
@@ -106,9 +102,10 @@ def evaluate(arguments: Namespace) -> None:
         if scorer := scoring.scorer_for(env, agent):
             score = scorer(agent.policy)
             print(f"gap          {score.gap:.4f}\nworst loss   {score.worst_loss:.4f}")
-        returns = scoring.episode_returns(env, agent, episodes)
+        returns, found = scoring.compared(env, agent, episodes)
     name, totals = ("cost", 0 - returns) if spaces_of(agent).costs else ("return", returns)
     print(f"mean {name:8}{tables.interval(totals)} over {episodes} episodes")
+    print(found)
 
 
 def versus(arguments: Namespace) -> int:

@@ -76,6 +76,7 @@ class TransitionStore:
     Attributes:
         initial_states: Observations after a reset, beyond those that a step was taken from.
         episode_limit: The step at which episodes are cut, once that is known.
+        longest_episode: The most steps after which one has ended.
         n_episodes: How many trajectories have been numbered.
     """
 
@@ -89,6 +90,7 @@ class TransitionStore:
         self._parts: dict[str, list[Transitions]] = {}
         self._counts: dict[str, int] = {}
         self.initial_states, self.episode_limit, self.n_episodes = states, 0, 0
+        self.longest_episode = 0
 
     def __len__(self) -> int:
         return sum(self._counts.values())
@@ -119,6 +121,8 @@ class TransitionStore:
         if batch.truncated is not None:
             ends = batch.known("steps")[batch.truncated] + 1
             self.episode_limit = int(ends.max(initial=self.episode_limit))
+            ends = batch.known("steps")[batch.terminated] + 1
+            self.longest_episode = int(ends.max(initial=self.longest_episode))
         self._append(source, batch)
 
     def _append(self, source: str, batch: Transitions) -> None:
@@ -149,7 +153,7 @@ class TransitionStore:
 
     def arrays(self) -> Arrays:
         """What a file keeps."""
-        tallies = np.array([self.episode_limit, self.n_episodes])
+        tallies = np.array([self.episode_limit, self.longest_episode, self.n_episodes])
         found = {"initial_states": self.initial_states, "tallies": tallies}
         for source in self._parts:
             columns = self.of(source)._asdict().items()
@@ -159,7 +163,9 @@ class TransitionStore:
     def restore(self, arrays: Arrays) -> None:
         """Undo `arrays`. Raises `ValueError` if they do not fit each other."""
         self.initial_states = arrays.get("initial_states", self.initial_states)
-        self.episode_limit, self.n_episodes = map(int, arrays.get("tallies", (0, 0)))
+        self.episode_limit, self.longest_episode, self.n_episodes = map(
+            int, arrays.get("tallies", (0, 0, 0))
+        )
         for source in dict.fromkeys(name.rpartition(".")[0] for name in arrays if "." in name):
             columns = _files.section(source, arrays)
             for name, like in zip(Transitions._fields[:5], self._empty, strict=False):

@@ -6,8 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Bools, Env, Ints, Sampled
-from lowrank_rl.interop import wrappers
+from lowrank_rl._types import Bools, Ints, Sampled
 from lowrank_rl.simulators import simulator
 from lowrank_rl.simulators.limits import Limits
 from lowrank_rl.simulators.routes.route import Draw, Route, Routed
@@ -113,11 +112,3 @@ def frame(state: int, n_states: int, render_mode: str | None) -> Any:
         image[cells == state * n_cells // n_states] = (213, 94, 0)
         return image
     return None
-
-
-def time_limit_of(env: Env) -> int | None:
-    """The step at which the env truncates its episodes, as far as that can be known."""
-    inner = env.unwrapped
-    return wrappers.time_limit(env) or (
-        inner._time_limit if isinstance(inner, IndexedEnv) else None
-    )

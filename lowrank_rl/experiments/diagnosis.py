@@ -6,7 +6,6 @@ from typing import cast
 import numpy as np
 
 from lowrank_rl.agents.agent import Agent, learner_of
-from lowrank_rl.agents.records import progress_of
 from lowrank_rl.algorithms.lowrank_q.learner import LowRankQLearner
 from lowrank_rl.estimation.paper import anchors, spectral
 from lowrank_rl.spaces.problem import spaces_of
@@ -65,21 +64,16 @@ def _forecast(agent: Agent) -> list[str]:
 
 
 def _with_no_grid(agent: Agent) -> str:
-    played = [
-        f"{progress_of(r)} at {r.num_timesteps:,}"
-        for r in agent.history
-        if r.mean_return is not None
-    ]
+    spaces, note = spaces_of(agent), agent.history[-1].note
+    rank = agent.rank or "none; it is estimated only where there are many unordered actions"
     lines = [
-        f"problem           observations of {spaces_of(agent).states.width} numbers, "
-        f"actions of {spaces_of(agent).actions.width}, gamma {agent.gamma}",
+        f"problem           observations of {spaces.states.width} numbers, "
+        f"actions of {spaces.actions.width}, gamma {agent.gamma}",
         f"samples           {agent.num_timesteps:,}",
-        f"real episodes     {'; '.join(played) or 'none was whole at this budget'}",
-        *[f"note              {agent.history[-1].note}"] * bool(agent.history[-1].note),
+        f"estimated rank    {rank}",
+        *[f"note              {note}"] * bool(note),
     ]
-    return "\n".join(
-        [*lines, "", "No grid, so no rank and no bound. Train on for as long as the return rises."]
-    )
+    return "\n".join([*lines, "", str(agent.report())])
 
 
 def _with_a_table(agent: Agent) -> str:

@@ -3,12 +3,12 @@
 import hashlib
 from typing import Any
 
-import numpy as np
-
 from lowrank_rl import _warnings
 from lowrank_rl._types import Env, Floats
 from lowrank_rl.agents.agent import Agent, learner_of
-from lowrank_rl.envs.indexed import IndexedEnv, time_limit_of
+from lowrank_rl.agents.report import Report
+from lowrank_rl.agents.rules import Rule
+from lowrank_rl.experiments.evaluation import Player
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.grids.route import GridRoute
 from lowrank_rl.interop import env_tables, wrappers
@@ -17,7 +17,7 @@ from lowrank_rl.mdp.finite import FiniteMDP
 from lowrank_rl.mdp.model import MDP, sign_of
 from lowrank_rl.mdp.solver import Scorer, with_gamma
 from lowrank_rl.simulators.routes.route import own_route
-from lowrank_rl.spaces.problem import is_finite, spaces_of
+from lowrank_rl.spaces.problem import is_finite
 
 EPISODES = 100
 _STEPS_WITHOUT_LIMIT = 1000
@@ -82,27 +82,19 @@ def require_scorable(env: Env, periods: int | None = None) -> None:
 
 
 def episode_returns(env: Env, agent: Any, episodes: int = EPISODES) -> Floats:
-    """Undiscounted returns over reset seeds 0, 1, ...; a grid's agent drives the raw env.
+    """Undiscounted returns over reset seeds 0, 1, ..."""
+    player, agent = _player(env, agent)
+    return player.returns(Rule(agent, "agent"), range(episodes))
 
-    An agent with a deadline plays to it, also past the time limit of one of our own envs.
-    """
-    periods = getattr(agent, "periods", None)
-    last = learner_of(agent).task.terminal_values if periods else None
-    endless = False
+
+def compared(env: Env, agent: Any, episodes: int) -> tuple[Floats, Report]:
+    """The same, and how they compare with those of the best plain alternative."""
+    player, agent = _player(env, agent)
+    return player.compared(agent, None, range(episodes))
+
+
+def _player(env: Env, agent: Any) -> tuple[Player, Any]:
+    """A grid's agent drives the raw env."""
     if isinstance(env, Discretize):
-        agent = env.controller(agent)
-        env = env.env
-    if periods and isinstance(env.unwrapped, IndexedEnv) and not wrappers.active_wrappers(env):
-        env, endless = env.unwrapped, True
-    returns, limit = np.zeros(episodes), periods or time_limit_of(env) or _STEPS_WITHOUT_LIMIT
-    for seed in range(episodes):
-        (observation, _), state, terminated = env.reset(seed=seed), None, False
-        for _ in range(limit):
-            action, state = agent.predict(observation, state)
-            observation, reward, terminated, truncated, _ = env.step(action)
-            returns[seed] += np.asarray(reward).item()
-            if terminated or (truncated and not endless):
-                break
-        if last is not None and not terminated:
-            returns[seed] += last[spaces_of(agent).states.encode(observation)]
-    return returns
+        env, agent = env.env, env.controller(agent)
+    return Player(env, agent, _STEPS_WITHOUT_LIMIT), agent

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lowrank_rl._types import Env
 from lowrank_rl.agents import loop
-from lowrank_rl.agents.agent import Agent, connect, learner_of, run_record
+from lowrank_rl.agents.agent import Agent, connect, judge_of, learner_of, run_record
 from lowrank_rl.experiments import scoring
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec, as_seen
 from lowrank_rl.spaces.problem import spaces_of
@@ -81,7 +81,7 @@ def finish(
                 budget - agent.num_timesteps, tolerance=tolerance, callback=save, progress_bar=True
             )
         else:
-            loop.catch_up(learner)
+            loop.catch_up(learner, judge_of(agent))
         run["finished"] = budget if tolerance is None else agent.num_timesteps
     finally:
         save()

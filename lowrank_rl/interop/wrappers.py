@@ -55,11 +55,16 @@ def _is_passive(layer: Any) -> bool:
 
 
 def time_limit(env: Env) -> int | None:
-    """The step at which a `TimeLimit` truncates the env's episodes."""
+    """The step at which a `TimeLimit` truncates episodes, or else one of our own envs does."""
     limits = [
         vars(w)["_max_episode_steps"] for w in layers(env) if isinstance(w, wrappers.TimeLimit)
     ]
-    return min(limits, default=None)
+    own = (
+        vars(env.unwrapped).get("_time_limit")
+        if type(env.unwrapped).__module__.startswith("lowrank_rl")
+        else None
+    )
+    return min(limits, default=own)
 
 
 def watch_resets(env: Env) -> bool:
@@ -109,6 +114,12 @@ def has_episodes(env: Env) -> bool:
     """Whether the env has a `reset` and a `step` of its own; one with a hook needs neither."""
     methods = (getattr(env.unwrapped, name) for name in ("reset", "step"))
     return all(getattr(method, "__module__", None) != "gymnasium.core" for method in methods)
+
+
+def has_stub_for_step(env: Env) -> bool:
+    """Whether its `step` does no more than raise `NotImplementedError`."""
+    code = getattr(env.unwrapped.step, "__code__", None)
+    return code is not None and code.co_names == ("NotImplementedError",)
 
 
 def follows_table(env: Env) -> bool:

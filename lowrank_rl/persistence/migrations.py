@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl._types import Arrays
+from lowrank_rl.spaces.codec import Codec
 
 Header = dict[str, Any]
 
@@ -38,17 +39,42 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
     renamed = {
         "learner.signed": "learner.auxiliary",
         "learner.merits": "learner.scaled_slopes",
-        "learner.move_metric": "learner.delta_metric",
-        "learner.pay_metric": "learner.reward_metric",
         "learner.firsts": "store.initial_states",
     }
     renamed |= {name: f"learner.table.{name}" for name in arrays if _is_of_table(name)}
     arrays |= {new: arrays.pop(old) for old, new in renamed.items() if old in arrays}
+    if not header["numbered"]:
+        _as_actor_critic(header, arrays)
     if (columns := _stored_columns(header, arrays)) is not None:
         # It counted the logged transitions, and did not say which they were.
         logged = int(arrays.pop("learner.logged", 0))
         for source, rows in (("logs", slice(logged)), ("earlier releases", slice(logged, None))):
             arrays |= {f"store.{source}.{name}": column[rows] for name, column in columns.items()}
+
+
+def _as_actor_critic(header: Header, arrays: Arrays) -> None:
+    """Its policy is a kernel policy with no angles and no memory. Few actions were one choice."""
+    function = {
+        name.removeprefix("learner.policy."): arrays.pop(name)
+        for name in list(arrays)
+        if name.startswith("learner.policy.")
+    }
+    arrays.setdefault("learner.counts", np.zeros(2, int))
+    arrays["learner.rewards"] = np.zeros((2, 0))
+    if not function:
+        return
+    width, codec = Codec(header["observation_space"], "").width, Codec(header["action_space"], "")
+    policy = {f"function.{name}": array for name, array in function.items()}
+    policy |= {"kind": np.array("actor-critic"), "units": arrays.pop("learner.units")}
+    policy |= {"states.circles": np.zeros((2, 0), int), "states.memory": np.zeros(2, int)}
+    policy |= {"states.periods": np.zeros(width), "states.starts": np.zeros(width)}
+    if codec.count <= 16:
+        policy |= {
+            "actions.0.axes": np.arange(codec.width),
+            "actions.0.factors": np.zeros((codec.count, 0)),
+        }
+        policy |= {"actions.0.values": codec.vectors_at(np.arange(codec.count))}
+    arrays |= {f"learner.policy.{name}": array for name, array in policy.items()}
 
 
 def _is_of_table(name: str) -> bool:

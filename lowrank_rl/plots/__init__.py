@@ -10,20 +10,21 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._files import PathLike
-from lowrank_rl.agents.agent import Agent, learner_of
+from lowrank_rl.agents.agent import Agent, judge_of, learner_of
+from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.algorithms.tables import TableLearner
 from lowrank_rl.estimation import Estimate, FactoredMatrix, diagnostics
 from lowrank_rl.estimation.paper import assumptions, spectral
 from lowrank_rl.estimation.paper.anchors import leverage_scores
 from lowrank_rl.experiments import tables
 from lowrank_rl.grids.discretize import Discretize
-from lowrank_rl.plots import views
+from lowrank_rl.plots import panels, views
 from lowrank_rl.plots.figures import saved, with_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["learning_curves", "leverage", "policy", "spectrum", "values"]
+__all__ = ["learning_curves", "leverage", "policy", "report", "spectrum", "values"]
 
 _SHOWN_VALUES = 30
 
@@ -53,9 +54,9 @@ def leverage(source: Any, path: PathLike | None = None) -> "Figure":
     else:
         described = diagnostics(matrix)
         scores = [described.row_scores, described.column_scores]
-    figure, panels = with_panels(2)
+    figure, every = with_panels(2)
     for axes, side, name, label in zip(
-        panels, scores, ("row", "column"), ("state", "action"), strict=True
+        every, scores, ("row", "column"), ("state", "action"), strict=True
     ):
         values = np.asarray(side)
         axes.semilogy(values, ".", markersize=3, color="0.55")
@@ -101,21 +102,33 @@ def values(
     return _drawn(view, {"value": view.values}, "viridis", path)
 
 
+def report(agent: Agent, path: PathLike | None = None) -> "Figure":
+    """The default agent's verdict in three panels.
+
+    They show its return against samples beside the alternatives, its model's predictions against
+    real outcomes, and its policy's first action axis.
+    """
+    view = views.of(agent, None, None, None)
+    learner, judge = learner_of(agent), judge_of(agent)
+    if judge is None or not isinstance(learner, ReplayLearner):
+        raise TypeError(
+            f"{agent!r} plays no episodes as it learns, so it has no report to draw; pass the "
+            "default LoRaPI, or use lowrank_rl.evaluate."
+        )
+    figure, axes = with_panels(3)
+    panels.returns(axes[0], agent, {k: x.evaluated for k, x in judge.alternatives.items()})
+    panels.predictions(axes[1], *learner.predictions())
+    panels.layer(axes[2], view, *next(iter(view.actions.items())), "RdBu_r")
+    figure.suptitle(str(agent.report()).splitlines()[0])
+    return saved(figure, path)
+
+
 def _drawn(
     view: views.View, layers: dict[str, Any], colours: str, path: PathLike | None
 ) -> "Figure":
-    figure, panels = with_panels(len(layers))
-    for panel, (name, layer) in zip(panels, layers.items(), strict=True):
-        if len(view.ticks) == 1:
-            panel.plot(view.ticks[0], layer)
-            panel.set(ylabel=_literal(name))
-        else:
-            mesh = panel.pcolormesh(*view.ticks, layer.T, cmap=colours, shading="nearest")
-            figure.colorbar(mesh, label=_literal(name))
-            panel.set(ylabel=_literal(view.names[1]))
-            panel.grid(False)
-        panel.set(xlabel=_literal(view.names[0]))
-        panel.set_title(_literal(view.title), fontsize="small")
+    figure, every = with_panels(len(layers))
+    for axes, (name, layer) in zip(every, layers.items(), strict=True):
+        panels.layer(axes, view, name, layer, colours)
     return saved(figure, path)
 
 
@@ -126,9 +139,9 @@ def learning_curves(rows: list[dict[str, Any]], path: PathLike | None = None) ->
         raise ValueError("No run finished, so there is nothing to draw; see each row's note.")
     problems = tables.grouped(done, "env")
     colours = {name: f"C{i}" for i, (name,) in enumerate(tables.grouped(done, "agent"))}
-    figure, panels = with_panels(len(problems))
+    figure, every = with_panels(len(problems))
     handles = {}
-    for axes, ((problem,), own) in zip(panels, problems.items(), strict=True):
+    for axes, ((problem,), own) in zip(every, problems.items(), strict=True):
         metric = "mean_return" if own[0]["gap"] is None else "gap"
         for (agent,), runs in tables.grouped(own, "agent").items():
             budgets = sorted({run["budget"] for run in runs})
@@ -136,12 +149,15 @@ def learning_curves(rows: list[dict[str, Any]], path: PathLike | None = None) ->
                 [run[metric] for run in runs if run["budget"] == budget] for budget in budgets
             ]
             low, middle, high = np.transpose([np.quantile(each, [0, 0.5, 1]) for each in values])
-            (handles[_literal(agent)],) = axes.plot(
+            (handles[panels.literal(agent)],) = axes.plot(
                 budgets, middle, "o-", markersize=3, color=colours[agent]
             )
             axes.fill_between(budgets, low, high, alpha=0.2, color=colours[agent], linewidth=0)
         axes.set(
-            title=_literal(problem), xscale="log", xlabel="samples", ylabel=metric.replace("_", " ")
+            title=panels.literal(problem),
+            xscale="log",
+            xlabel="samples",
+            ylabel=metric.replace("_", " "),
         )
         if metric == "gap" and min(run["gap"] for run in own) > 1e-6:
             axes.set_yscale("log")
@@ -149,10 +165,6 @@ def learning_curves(rows: list[dict[str, Any]], path: PathLike | None = None) ->
         handles.values(), handles, loc="outside upper center", ncols=min(4, 2 * len(problems))
     )
     return saved(figure, path)
-
-
-def _literal(name: str) -> str:
-    return name.replace("$", r"\$")
 
 
 def _matrix_of(source: Any) -> Any:

@@ -1,6 +1,5 @@
 """An agent's actions and values along one or two of the problem's own axes."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,8 +8,11 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.agents.agent import Agent, learner_of
+from lowrank_rl.agents.agent import Agent, learner_of, policy_of
 from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
+from lowrank_rl.algorithms.model_based.policy import ActorCritic
+from lowrank_rl.algorithms.model_based.states import StateMap
+from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.grids.route import GridRoute
 from lowrank_rl.simulators.routes.route import own_route
@@ -49,7 +51,7 @@ def of(
     if not isinstance(agent, Agent):
         raise TypeError(f"agent is a {type(agent).__name__}; pass an agent, such as LoRaPI(env).")
     if isinstance(learner := learner_of(agent), ModelBasedLearner) and grid is None:
-        axes, read = _with_no_grid(learner)
+        axes, read = _with_no_grid(learner, policy_of(agent))
     else:
         axes, read = _of_table(agent, grid)
     shown = (
@@ -115,7 +117,7 @@ def _nodes(layout: Any, periodic: Any) -> list[Floats]:
     return [np.linspace(*each, endpoint=axis not in periodic) for axis, each in ends]
 
 
-def _with_no_grid(learner: ModelBasedLearner) -> tuple[list[Axis], Read]:
+def _with_no_grid(learner: ModelBasedLearner, policy: Policy) -> tuple[list[Axis], Read]:
     """Over the range that was seen. A cosine and its sine are drawn as their angle."""
     spaces = learner.task.spaces
     labels = spaces.states.labels
@@ -123,17 +125,14 @@ def _with_no_grid(learner: ModelBasedLearner) -> tuple[list[Axis], Read]:
         raise ValueError(
             "The agent has seen no state yet, so there is no range to draw; learn first."
         )
-    groups, some = [[index] for index in range(len(labels))], seen[:: -(-len(seen) // 2000)]
-    for first, second in itertools.combinations(range(len(labels)), 2):
-        circle = np.allclose(np.hypot(some[:, first], some[:, second]), 1, atol=1e-4)
-        if (
-            circle
-            and [first] in groups
-            and [second] in groups
-            and len(np.unique(some[:, first])) > 4
-        ):
-            groups[groups.index([first])] = [first, second]
-            groups.remove([second])
+    some, critic = (
+        seen[:: -(-len(seen) // 2000)],
+        policy if isinstance(policy, ActorCritic) else learner.policy,
+    )
+    state_map = critic.state_map if isinstance(critic, ActorCritic) else StateMap.plain(len(labels))
+    groups = sorted(
+        [[axis] for axis in state_map.plain_axes.tolist()] + state_map.circles.T.tolist()
+    )
     axes = []
     for group in groups:
         places = (
@@ -155,9 +154,12 @@ def _with_no_grid(learner: ModelBasedLearner) -> tuple[list[Axis], Read]:
             states[:, group] = np.column_stack(
                 [at] if len(group) == 1 else [np.cos(at), np.sin(at)]
             )
-        actions = learner.act(states, periods, None).T
-        return dict(zip(spaces.actions.labels, actions, strict=True)), learner.values(
-            states, periods
+        observed = Observed.first(states, max(policy.lags, critic.lags), spaces.actions)._replace(
+            steps=periods
         )
+        values = (
+            critic.values(observed) if isinstance(critic, ActorCritic) else np.zeros(len(states))
+        )
+        return dict(zip(spaces.actions.labels, policy.act(observed).T, strict=True)), values
 
     return axes, read

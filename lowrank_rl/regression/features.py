@@ -1,8 +1,4 @@
-"""Kernel regression on points of any dimension, anchored where leverage is high.
-
-With many axes, and kinks that run across them, one length per axis is too little. So the kernel's
-metric is learned from the fit's own slopes (Radhakrishnan et al., arXiv:2212.13881).
-"""
+"""Kernel regression on points of any dimension, anchored where leverage is high."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +12,6 @@ from lowrank_rl.numerics.factored_matrix import row_blocks
 from lowrank_rl.numerics.kernels import anchors, cauchy
 
 _POOL_PER_ANCHOR = 4
-_FREE = 10  # a kink was chosen by its evidence, so the prior need not hold it back
 _ROUNDING = 5e-7
 _BLOCK = 256  # points whose kernel values stay in cache
 _RIDGES = np.logspace(-8, 3, 34)
@@ -24,24 +19,22 @@ _RIDGES = np.logspace(-8, 3, 34)
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """φ(x) = (1, x, max(0, (x, 1) K), k(z₁, x), …, k(zₘ, x)); k(z, x) = 1 / (1 + ‖(x − z) M‖²).
+    """φ(x) = (1, x, k(z₁, x), …, k(zₘ, x)); k(z, x) = 1 / (1 + ‖(x − z) M‖²).
 
     Attributes:
         metric: M, (d, d).
         anchors: The points z, (m, d).
-        kinks: K, (d + 1, any).
     """
 
     metric: Floats
     anchors: Floats
-    kinks: Floats
 
     @classmethod
     def of(cls, points: Floats, metric: Floats, count: int, rng: np.random.Generator) -> Self:
         """Anchored at up to `count` of the points: those of most leverage."""
         pool = points[rng.permutation(len(points))[: _POOL_PER_ANCHOR * count]]
         picked, _ = anchors(cauchy, pool @ metric, count, 1e-6)
-        return cls(metric, pool[picked], np.zeros((len(metric) + 1, 0)))
+        return cls(metric, pool[picked])
 
     def resolved(self, spacing: float, most: float) -> Self:
         """With the metric scaled, by at most `most`, to put neighbouring anchors that far apart.
@@ -54,13 +47,13 @@ class Features:
         return replace(self, metric=factor * self.metric)
 
     def __len__(self) -> int:
-        return 1 + len(self.metric) + len(self.kinks.T) + len(self.anchors)
+        return 1 + len(self.metric) + len(self.anchors)
 
     def __call__(self, points: Floats) -> Floats:
         """(n, features), in single precision."""
         x, z = self._lift(points), self._lifted[1]
         values = np.empty((len(points), len(self)), np.float32)
-        values[:, 0], values[:, 1 : -len(z.T)] = 1, self._straight(points)
+        values[:, 0], values[:, 1 : -len(z.T)] = 1, points
         np.reciprocal(x @ z, out=values[:, -len(z.T) :])
         return values
 
@@ -68,11 +61,11 @@ class Features:
         """φ(points) @ weights, with no (n, features) array."""
         split, weights = -len(self.anchors), weights.astype(np.float32)
         points = points.astype(np.float32, copy=False)
-        x, values = self._lift(points), weights[0] + self._straight(points) @ weights[1:split]
+        x, values = self._lift(points), weights[:1].T + weights[1:split].T @ points.T
         for start in range(0, len(points), _BLOCK):
             block = x[start : start + _BLOCK] @ self._lifted[1]
-            values[start : start + _BLOCK] += np.reciprocal(block, out=block) @ weights[split:]
-        return np.asarray(values)
+            values.T[start : start + _BLOCK] += np.reciprocal(block, out=block) @ weights[split:]
+        return np.asarray(values.T)
 
     def slopes(self, points: Floats, weights: Floats) -> Floats:
         """The gradients of the kernel's part of `times`, (outputs, n, d)."""
@@ -97,21 +90,12 @@ class Features:
         lifted = np.vstack([-2 * z.T, np.ones(len(z)), np.sum(z**2, axis=1)])
         return self.metric.astype(np.float32), lifted.astype(np.float32)
 
-    def _straight(self, points: Floats) -> Floats:
-        if not self.kinks.size:
-            return points
-        return np.hstack([points, _FREE * self.hinges(points)], dtype=np.float32)
-
-    def hinges(self, points: Floats) -> Floats:
-        """max(0, (x, 1) K)."""
-        return np.asarray(np.maximum(points @ self.kinks[:-1] + self.kinks[-1], 0))
-
     def _lift(self, points: Floats) -> Floats:
         """(x, 1 + ‖x‖², 1), whose product with a lifted anchor is 1 + their squared distance."""
-        x = np.ones((len(points), len(self.metric) + 2), np.float32)
-        x[:, :-2] = y = points.astype(np.float32, copy=False) @ self._lifted[0]
-        x[:, -2] += np.einsum("ij,ij->i", y, y)
-        return x
+        x = np.ones((len(self.metric) + 2, len(points)), np.float32)
+        y = np.matmul(self._lifted[0].T, points.astype(np.float32, copy=False).T, out=x[:-2])
+        x[-2] += np.einsum("ij,ij->j", y, y)
+        return x.T
 
 
 def unit_metric(points: Floats, shape: Floats | None = None) -> Floats:
@@ -120,8 +104,8 @@ def unit_metric(points: Floats, shape: Floats | None = None) -> Floats:
     return np.asarray(shape / (np.sqrt(np.var(points @ shape, axis=0).sum()) or 1))
 
 
-def bend_metric(features: Features, points: Floats, weights: Floats) -> Floats:
-    """M ∝ Cov(∇f)^0.35: short lengths along the directions in which the slopes of f vary."""
+def bend_metric(features: Features, points: Floats, weights: Floats, power: float) -> Floats:
+    """M ∝ Cov(∇f)^power: short lengths along the directions in which the slopes of f vary."""
     slopes = features.slopes(points, weights)
     slopes -= slopes.mean(axis=1, keepdims=True)
     covariances = slopes.mT @ slopes
@@ -129,7 +113,7 @@ def bend_metric(features: Features, points: Floats, weights: Floats) -> Floats:
     total = np.einsum("o,oij->ij", 1 / (sizes + 0.1 * sizes.max() + 1e-30), covariances)
     values, vectors = np.linalg.eigh(total)
     return unit_metric(
-        points, vectors * (np.maximum(values, 0) + 1e-5 * values[-1] + 1e-30) ** 0.35
+        points, vectors * (np.maximum(values, 0) + 1e-5 * values[-1] + 1e-30) ** power
     )
 
 
@@ -147,14 +131,13 @@ class Ridge:
         design: (n, features), in single precision. Weights that would magnify its rounding are
             held back.
         root: R.
-        precisions: Of each row, relative to the others.
     """
 
-    def __init__(self, design: Floats, root: Floats, precisions: Floats) -> None:
-        self._design, self._precisions = design, precisions / precisions.mean()
+    def __init__(self, design: Floats, root: Floats) -> None:
+        self._design = design
         gram = len(design) * _ROUNDING**2 * np.eye(len(root))
         for rows in row_blocks(len(design), len(root) // 4):
-            block = design[rows] * np.sqrt(self._precisions[rows, None])
+            block = design[rows].astype(float)
             gram += block.T @ block
         gram[np.diag_indices_from(gram)] *= 1 + _ROUNDING**2
         whiten = linalg.lapack.dtrtri(linalg.cholesky(gram))[0]
@@ -164,22 +147,14 @@ class Ridge:
 
     def __call__(self, targets: Floats) -> tuple[Floats, float]:
         """The weights, (features, outputs), at the λ of most evidence, and that log evidence."""
-        scores, shrunk, evidence = self._tuned(targets)
-        return self._vectors @ (scores * shrunk), evidence
-
-    def smoother(self, targets: Floats) -> tuple[Floats, Floats]:
-        """U and s, where U diag(s) Uᵀ y is the fit to each output y, for equal precisions."""
-        return self._design @ self._vectors, self._tuned(targets)[1]
-
-    def _tuned(self, targets: Floats) -> tuple[Floats, Floats, float]:
-        weighted, n = targets * self._precisions[:, None], len(targets)
+        n = len(targets)
         blocks = row_blocks(n, len(self._values) // 4)
-        scores = self._vectors.T @ sum(self._design[rows].T @ weighted[rows] for rows in blocks)
-        shrunk, squares = 1 / (1 + _RIDGES[:, None] * self._values), np.sum(weighted * targets, 0)
+        scores = self._vectors.T @ sum(self._design[rows].T @ targets[rows] for rows in blocks)
+        shrunk, squares = 1 / (1 + _RIDGES[:, None] * self._values), np.sum(targets**2, 0)
         errors = np.maximum(squares - shrunk @ scores**2, 1e-10 * squares + 1e-30)
         evidences = np.log(1 - shrunk + 1e-300).sum(axis=1, keepdims=True) - n * np.log(errors)
         total = float(evidences.max(axis=0)[squares > 0].sum() / 2)
-        return scores, shrunk[evidences.argmax(axis=0)].T, total
+        return self._vectors @ (scores * shrunk[evidences.argmax(axis=0)].T), total
 
 
 def logistic_regression(design: Floats, labels: Floats, counts: Floats, root: Floats) -> Floats:

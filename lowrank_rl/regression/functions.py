@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_rl._types import Arrays, Floats
 from lowrank_rl.regression.features import Features
 
-_SHAPE = "metric", "anchors", "kinks"
+_SHAPE = "metric", "anchors"
 
 
 @dataclass(frozen=True)

@@ -35,18 +35,22 @@ class Account:
             _warnings.warn(warning)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Budget:
-    """What one call of `learn` may spend: steps until the account stands at `limit`."""
+    """What one call of `learn` may spend: steps until the account stands at `limit`.
+
+    The `reserved` steps are held back, for the episodes that judge the result.
+    """
 
     account: Account
     limit: int
     on_progress: Callable[[int], object] = int
+    reserved: int = 0
 
     @property
     def left(self) -> int:
         """Steps that may still be taken."""
-        return self.limit - self.account.steps
+        return self.limit - self.account.steps - self.reserved
 
     def require(self, steps: int) -> None:
         """Raise unless that many are left."""

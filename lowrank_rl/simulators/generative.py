@@ -87,7 +87,10 @@ class GenerativeModel(
         if is_finite(env):
             _refuse({"action_bounds": action_bounds}, "an env with no grid")
         else:
-            _refuse(numbered, "numbered states, and this env's cannot be numbered")
+            _refuse(
+                numbered | {"action_features": None},
+                "numbered states, and this env's cannot be numbered",
+            )
         if get_state is not None and set_state is None:
             raise ValueError("get_state needs a set_state that takes its snapshots; pass both.")
         hooks, features = (get_state, set_state), (state_features, action_features)
@@ -190,6 +193,8 @@ def _simulator(
             below.limits.mask if mask is None else mask,
             [*terminal, *below.limits.terminal],
         )
+        if features[1] is None and env.action_space == model.action_space:
+            features = features[0], below.spaces.action_features
     spaces = Spaces.of(env, bounds).having(*features)
     limits.require_bounds(spaces.actions)
     terminal = _checks.indices("terminal_states", terminal, spaces.states.count).tolist()

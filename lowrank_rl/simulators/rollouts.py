@@ -1,7 +1,8 @@
 """One stretch of steps in an env, from a reset or from a snapshot of a state that was seen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from lowrank_rl.simulators.runner import EnvRunner, Step
 
 STRIDE = 5
 """Steps between snapshots."""
-HISTORY = 8
+HISTORY = 12
 """How many of the last steps a policy may look back on."""
 
 
@@ -33,11 +34,8 @@ class TimeStep(NamedTuple):
     history: tuple[tuple[Any, Any], ...] = ()
 
 
-class Behaviour(Protocol):
-    """The behaviour policy of one roll-out."""
-
-    def __call__(self, now: TimeStep, rng: np.random.Generator) -> Any:
-        """The action, in the learner's form."""
+Behaviour: TypeAlias = Callable[[TimeStep, np.random.Generator], Any]
+"""The behaviour policy of one roll-out. It gives an action in the learner's form."""
 
 
 @dataclass(frozen=True, eq=False)

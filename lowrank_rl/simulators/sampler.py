@@ -49,6 +49,11 @@ class Sampler:
         return self.verifier.direct is not None
 
     @property
+    def has_episodes(self) -> bool:
+        """Whether `roll_out` works. An env that can be sampled anywhere needs no plain `step`."""
+        return self._simulator.runner.resets_plainly and self.verifier.steps_plainly
+
+    @property
     def snapshots(self) -> list[Snapshot]:
         """The states that a roll-out may start from."""
         del self.verifier.snapshots[:-_SNAPSHOTS]

@@ -50,6 +50,7 @@ class Verifier:
         direct: The route to any numbered state, unless there is none or it has failed.
         verified: Whether the route that takes snapshots has replayed enough real steps.
         snapshots: Those that it has taken.
+        steps_plainly: Whether the env has a `step` of its own beside the direct route.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Verifier:
         self._faults: dict[str, str] = {}
         self._routes, self._evidence = self._candidates(), 0
         self._route: Route | None = None
+        self.steps_plainly = not (route and wrappers.has_stub_for_step(simulator.runner.env))
 
     def check_direct(self, spare: int, mask: Any, can_do_without: bool) -> None:
         """Give the test for hidden state what it is due, out of `spare` steps."""

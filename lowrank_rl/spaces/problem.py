@@ -6,7 +6,7 @@ from typing import Any, Self
 import gymnasium as gym
 
 from lowrank_rl import _checks
-from lowrank_rl._types import Arrays, Env
+from lowrank_rl._types import Arrays, Env, Floats
 from lowrank_rl.interop import wrappers
 from lowrank_rl.numerics.coordinates import Coordinates
 from lowrank_rl.spaces import limits
@@ -27,6 +27,7 @@ class Spaces:
         labels: For a labelled model, the text of each state, and of each action if they share any.
         terminal: The states that are declared to end an episode.
         costs: Whether the user's own figures are costs, which are minus the env's rewards.
+        action_features: Where the states are not numbered, a row for each of finitely many actions.
     """
 
     states: Codec
@@ -36,6 +37,7 @@ class Spaces:
     labels: tuple[Any, Any] = None, None
     terminal: tuple[int, ...] = ()
     costs: bool = False
+    action_features: Floats | None = None
 
     @classmethod
     def bare(
@@ -75,6 +77,14 @@ class Spaces:
 
     def having(self, *features: Any) -> Self:
         """With these features of the states and of the actions, where they are not `None`."""
+        if not self.numbered and features[1] is not None:
+            if self.actions.count > _checks.MAX_SIDE:
+                raise ValueError(
+                    f"action_features need actions that can be listed, and those of {self.actions} cannot; leave them out."
+                )
+            return replace(
+                self, action_features=_checks.features("action", features[1], self.actions.count)
+            )
         coordinates = (
             old if given is None else replace(old, features=_checks.features(name, given, old.size))
             for name, given, old in zip(
@@ -127,6 +137,7 @@ class Spaces:
         plain = {name: getattr(self, name) for name in ("numbered", "labels", "terminal", "costs")}
         features = zip(_FEATURES, (each.features for each in self.coordinates), strict=False)
         arrays = {name: table for name, table in features if table is not None}
+        arrays |= {} if self.action_features is None else {_FEATURES[1]: self.action_features}
         return header | plain | {"grid": self.layout, "axes": axes}, arrays
 
     @classmethod
@@ -137,7 +148,7 @@ class Spaces:
             for name in ("observation", "action")
         )
         if not header["numbered"]:
-            return cls(states, actions)
+            return cls(states, actions, action_features=arrays.get(_FEATURES[1]))
         sides = header["grid"][0] if header["grid"] else states.sides
         axes = header["axes"] or [[sides, ()], [actions.sides, ()]]
         coordinates = tuple(

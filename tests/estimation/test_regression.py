@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
+from lowrank_rl.regression.fitting import Data, fitted
+from lowrank_rl.regression.paired import NoisePairs
 from scipy import optimize
 
 from lowrank_rl.regression import features as regression
 from lowrank_rl.regression.features import Features
-from lowrank_rl.regression.fitting import Data, fitted
-from lowrank_rl.regression.paired import NoisePairs
 
 
 @pytest.fixture

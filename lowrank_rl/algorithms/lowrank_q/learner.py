@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_rl._types import Arrays, Ints
+from lowrank_rl._types import Arrays, Floats, Ints
 from lowrank_rl.algorithms import schedule
 from lowrank_rl.algorithms.coverage import Cursor
 from lowrank_rl.algorithms.learner import Summary, Task
@@ -35,6 +35,7 @@ class _EpsilonGreedy:
     task: Task
     policy: Ints
     chance: float
+    guide: Behaviour | None
 
     def __call__(self, now: TimeStep, rng: np.random.Generator) -> int:
         mask = (
@@ -43,6 +44,7 @@ class _EpsilonGreedy:
             else self.task.mask[now.state]
         )
         action = self.policy[min(now.step, len(self.policy) - 1), now.state]
+        action = self.guide(now, rng) if self.guide else action
         if rng.random() < self.chance or not (mask is None or mask[action]):
             action = rng.choice(self.task.n_actions if mask is None else np.flatnonzero(mask))
         return int(action)
@@ -82,9 +84,9 @@ class LowRankQLearner(ReplayLearner, TableLearner):
             sampler.sample(*self._pairs(min(8 * BATCH, count - start), total), keep=True)
         return None
 
-    def behaviour(self, chance: float, jitter: float) -> Behaviour:
+    def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
         """See `ReplayLearner`. Actions need have no order, so any other is as near as the next."""
-        return _EpsilonGreedy(self.task, np.atleast_2d(self.table().policy), chance + jitter)
+        return _EpsilonGreedy(self.task, np.atleast_2d(self.table().policy), chance + jitter, guide)
 
     def branch_points(self, states: Ints, count: int) -> Ints:
         """See `ReplayLearner`."""
@@ -154,7 +156,32 @@ class LowRankQLearner(ReplayLearner, TableLearner):
             known, notes = model[0].planned(model[1])
             self._known = replace(known, loss_bound=np.inf) if self._from_episodes else known
             notes += [schedule.LOGS_ONLY] * (not self.own) + [_FROM_EPISODES] * self._from_episodes
-        return Summary(self.rank, self._known.low_rank, "; ".join(notes), self.loss_bound)
+        return Summary(
+            self.rank,
+            self._known.low_rank,
+            "; ".join(notes),
+            self.loss_bound,
+            candidates=(self.policy,) * (model is not None),
+        )
+
+    def best_constant(self, length: int) -> int:
+        """The action with the highest Q on average, over the states that episodes have visited."""
+        states = self.store.of(EPISODES).states[-200:]
+        q = np.asarray(self.table().q[states])
+        return int(
+            np.fmax(q, q.min(axis=1, where=q > -np.inf, initial=np.inf)[:, None])
+            .mean(axis=0)
+            .argmax()
+        )
+
+    def predictions(self) -> tuple[str, Floats]:
+        """Q against r + γ V(s′), on the newest steps of real episodes or else on any samples."""
+        steps = self.store.of(EPISODES) if self.store.count(EPISODES) else self.store.all("states")
+        steps, values = steps.select(slice(-300, None)), np.atleast_2d(self.values())
+        later = values[min(1, len(values) - 1), steps.next_states] * ~steps.terminated
+        return "r + γ V(s′)", np.array(
+            [self.table().q[steps.states, steps.actions], steps.rewards + self.task.gamma * later]
+        )
 
     def residual_share(self) -> float:
         """The mean share of a state's variance that is neither low rank nor noise."""

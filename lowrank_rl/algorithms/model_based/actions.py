@@ -1,63 +1,200 @@
-"""How the learner sees actions: as a short menu, or as points of a box."""
+"""How the learner sees actions: each axis is an amount, or a choice among unordered values."""
 
-import itertools
-import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+from scipy import linalg
 
-from lowrank_rl._types import Bools, Floats
+from lowrank_rl._settings import Settings
+from lowrank_rl._types import Arrays, Bools, Floats, Ints
+from lowrank_rl.algorithms import policies
+from lowrank_rl.regression.factors import category_factors, feature_factors
+from lowrank_rl.regression.functions import Scale
+from lowrank_rl.regression.rows import least_squares
 from lowrank_rl.spaces.codec import Codec
+from lowrank_rl.spaces.problem import Spaces
 
-_LONGEST_MENU = 16
+_IN_CACHE = 2**16  # values of Q at a time
+_MOST_WITH_PRODUCTS = 4  # factors; beyond that Q has their squares, and no other products
 
 
-class Actions:
-    """Maps a policy's scores to actions, and actions to the inputs of the fitted model.
-
-    On a menu there is a score for each action, and no order is assumed. In a box the scores are
-    the action itself, with each axis scaled to [−1, 1].
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """One choice among unordered values. In each state, Q is linear in a basis over them.
 
     Attributes:
-        menu: The actions' numbers, (n, axes), or `None`.
-        width: Scores per state.
+        axes: The axes of the action that it sets.
+        values: Their numbers, (count, axes).
+        factors: The learned factors w of each value, (count, rank). Where the values are few there
+            are none, and each has a flag of its own.
     """
 
-    def __init__(self, space: Codec) -> None:
-        self._space, self.menu = space, None
-        self._middle, self._half = (space.high + space.low) / 2, (space.high - space.low) / 2
-        if space.whole.all() and math.prod((2 * self._half + 1).tolist()) <= _LONGEST_MENU:
-            ticks = map(np.arange, space.low, space.high + 1)
-            self.menu = np.array(list(itertools.product(*ticks)))
-        self.width = space.width if self.menu is None else len(self.menu)
+    axes: Ints
+    values: Floats
+    factors: Floats
+
+    @cached_property
+    def inputs(self) -> Floats:
+        """What the model knows each value by, (count, any)."""
+        if self.factors.size:
+            return self.factors
+        places = (self.values - self.values.mean(axis=0)) / np.maximum(
+            np.ptp(self.values, axis=0), 1
+        )
+        return np.hstack([places, np.eye(len(places))]) if len(places) > 2 else places
+
+    @cached_property
+    def basis(self) -> Floats:
+        """The flags, or the factors and their products, (count, any)."""
+        if not (rank := self.factors.shape[1]):
+            return np.eye(len(self.values))
+        i, j = np.triu_indices(rank) if rank <= _MOST_WITH_PRODUCTS else np.diag_indices(rank)
+        columns = np.hstack([self.factors, self.factors[:, i] * self.factors[:, j]])
+        return np.asarray((columns - columns.mean(axis=0)) / (columns.std(axis=0) + 1e-12))
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Of each value in the basis and a constant. They sum to 1."""
+        spanned = linalg.orth(np.column_stack([np.ones(len(self.basis)), self.basis]))
+        return np.asarray(np.sum(spanned**2, axis=1) / spanned.shape[1])
+
+    def best(self, scores: Floats, masks: Bools | None) -> Ints:
+        """The allowed value of the highest Q in each state, from its coefficients."""
+        best, basis = np.empty(len(scores), np.intp), self.basis.T.astype(np.float32)
+        for start in range(0, len(scores), step := max(_IN_CACHE // len(self.values), 1)):
+            q = scores[(rows := slice(start, start + step))].astype(np.float32) @ basis
+            best[rows] = (q if masks is None else np.where(masks[rows], q, -np.inf)).argmax(axis=1)
+        return best
+
+    def indices(self, actions: Floats) -> Ints:
+        """Which value each action has."""
+        digits = (actions[..., self.axes] - self.values[0]).astype(np.intp)
+        sides = (self.values[-1] - self.values[0] + 1).astype(int)
+        return np.asarray(digits @ np.append(np.cumprod(sides[:0:-1])[::-1], 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Actions:
+    """Maps a policy's scores to actions, and actions to the inputs of the model.
+
+    The scores are first the amounts, each scaled to [−1, 1], and then for each choice the
+    coefficients of Q in its basis.
+    """
+
+    codec: Codec
+    choices: tuple[Choice, ...] = ()
+
+    @classmethod
+    def found(
+        cls, spaces: Spaces, states: Floats, actions: Floats, targets: Floats, settings: Settings
+    ) -> Self:
+        """An axis of whole numbers is a choice, unless its effects mostly follow its order."""
+        codec, choices, points = spaces.actions, [], Scale.of(states)(states)
+        if spaces.action_features is not None and codec.count > settings.most_factors:
+            codes, values = codec.indices(actions), codec.vectors_at(np.arange(codec.count))
+            known = feature_factors(points, codes, spaces.action_features, targets, settings)
+            factors = np.hstack([known, category_factors(points, codes, known, targets, settings)])
+            if factors.size:
+                return cls(codec, (Choice(np.arange(codec.width), values, factors),))
+        for axis in np.flatnonzero(codec.whole & (codec.high > codec.low)):
+            count = int(codec.high[axis] - codec.low[axis]) + 1
+            if count > 10 * len(actions):  # no value is likely to have been tried twice
+                continue
+            values, factors = codec.low[axis] + np.arange(count)[:, None], np.zeros((count, 0))
+            if count > settings.most_factors:
+                codes = (actions[:, axis] - codec.low[axis]).astype(np.intp)
+                others = np.hstack([points, np.delete(Scale.of(actions)(actions), axis, axis=1)])
+                cubic = np.vander(np.linspace(-1, 1, count), 4)[:, :-1]
+                if not category_factors(others, codes, cubic, targets, settings, False).size:
+                    continue
+                factors = category_factors(others, codes, factors, targets, settings)
+                counts = np.bincount(codes, minlength=count)
+                if _order(factors[:, :1], counts) > settings.orderliness:
+                    continue
+            choices.append(Choice(np.array([axis]), values, factors))
+        return cls(codec, tuple(choices))
+
+    @cached_property
+    def amounts(self) -> Ints:
+        """The axes that are no choice."""
+        chosen = [axis for choice in self.choices for axis in choice.axes]
+        return np.setdiff1d(np.arange(self.codec.width), chosen)
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """Where each choice's scores stand."""
+        edges = np.cumsum([len(self.amounts), *(each.basis.shape[1] for each in self.choices)])
+        return list(map(slice, edges[:-1], edges[1:]))
+
+    @property
+    def width(self) -> int:
+        """Scores per state."""
+        return int(self.parts[-1].stop) if self.choices else len(self.amounts)
+
+    @cached_property
+    def _range(self) -> tuple[Floats, Floats]:
+        low, high = self.codec.low[self.amounts], self.codec.high[self.amounts]
+        return (high + low) / 2, (high - low) / 2
 
     def chosen(self, scores: Floats, masks: Bools | None = None) -> Floats:
-        """The actions' numbers, (..., axes), for scores (..., width), among the allowed ones."""
-        if self.menu is not None:
-            scores = scores if masks is None else np.where(masks, scores, -np.inf)
-            return np.asarray(self.menu[scores.argmax(axis=-1)])
-        if masks is not None:
-            every = self._space.vectors_at(np.arange(self._space.count))
-            distances = np.sum((self._unit(every) - scores[..., None, :]) ** 2, axis=-1)
-            return np.asarray(every[np.where(masks, distances, np.inf).argmin(axis=-1)])
-        space, numbers = self._space, self._middle + self._half * scores
-        numbers = np.where(space.whole, np.rint(numbers), numbers)
-        return np.asarray(np.minimum(np.maximum(numbers, space.low), space.high))
+        """The actions, (n, axes), for scores (n, width), among the allowed ones."""
+        codec, (middle, half) = self.codec, self._range
+        actions = np.empty((len(scores), codec.width), order="F")
+        if len(middle):
+            amounts = middle + half * scores[:, : len(middle)]
+            actions[:, self.amounts] = np.where(
+                codec.whole[self.amounts], np.rint(amounts), amounts
+            )
+        for choice, part in zip(self.choices, self.parts, strict=True):
+            whole = masks is not None and len(choice.values) == codec.count
+            best = choice.best(scores[:, part], masks if whole else None)
+            actions[:, choice.axes], masks = choice.values[best], None if whole else masks
+        actions = np.minimum(np.maximum(actions, codec.low), codec.high)
+        return np.asarray(policies.nearest_allowed(codec, actions, masks))
 
-    def scores(self, numbers: Floats) -> Floats:
-        """Scores that would choose these actions, (n, width)."""
-        if self.menu is None:
-            return self._unit(numbers)
-        return np.asarray((numbers[:, None] == self.menu).all(axis=2), float)
+    def scores(self, actions: Floats) -> Floats:
+        """Scores that would choose these actions, or ones like them, (n, width)."""
+        chosen = (each.basis[each.indices(actions)] for each in self.choices)
+        return np.hstack([self.scaled(actions), *chosen])
 
-    def inputs(self, numbers: Floats) -> Floats:
-        """Each action's place in the box, and on a menu of three or more, a flag for each."""
-        if self.menu is None or len(self.menu) < 3:
-            return self._unit(numbers)
-        return np.hstack([self._unit(numbers), self.scores(numbers)])
+    def inputs(self, actions: Floats) -> Floats:
+        """What the model knows the actions by, (n, any)."""
+        if not self.choices:
+            return self.scaled(actions)
+        return np.hstack(
+            [
+                self.scaled(actions),
+                *(x.inputs.T.take(x.indices(actions), 1).T for x in self.choices),
+            ]
+        )
 
-    def any(self, rng: np.random.Generator) -> Floats:
-        """Scores of a random action. In a box, the ends are as likely as a sixth of the inside."""
-        return rng.uniform(-1.2, 1.2, self.width)
+    def scaled(self, actions: Floats) -> Floats:
+        """The amounts, within [−1, 1]."""
+        middle, half = self._range
+        return np.asarray((actions[:, self.amounts] - middle) / np.where(half, half, 1))
 
-    def _unit(self, numbers: Floats) -> Floats:
-        return np.asarray((numbers - self._middle) / np.where(self._half, self._half, 1))
+    def arrays(self) -> Arrays:
+        """What a file keeps."""
+        named = (
+            (i, name, x) for i, x in enumerate(self.choices) for name in Choice.__annotations__
+        )
+        return {f"{i}.{name}": getattr(choice, name) for i, name, choice in named}
+
+    @classmethod
+    def from_arrays(cls, codec: Codec, arrays: Arrays) -> Self:
+        """Undo `arrays`."""
+        names, count = Choice.__annotations__, len(arrays) // len(Choice.__annotations__)
+        return cls(codec, tuple(Choice(*(arrays[f"{i}.{x}"] for x in names)) for i in range(count)))
+
+
+def _order(factors: Floats, counts: Ints) -> float:
+    """The share of the factors' variance that a cubic in the index explains; 1 if there are none."""
+    if not factors.size:
+        return 1.0
+    root = np.sqrt(counts / (counts + 1))[:, None]
+    design = root * np.vander(np.linspace(-1, 1, len(factors)), 4)
+    factors = root * (factors - np.average(factors, axis=0, weights=root[:, 0] ** 2))
+    errors, tried = factors - design @ least_squares(design, factors), np.count_nonzero(counts)
+    return float(1 - np.sum(errors**2) / np.sum(factors**2) * (tried - 1) / max(tried - 4, 1))

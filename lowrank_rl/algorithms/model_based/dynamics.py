@@ -6,152 +6,318 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from lowrank_rl._types import Bools, Floats
+from lowrank_rl._settings import Settings
+from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.algorithms.model_based.actions import Actions
-from lowrank_rl.data.store import Transitions
-from lowrank_rl.regression import features as regression
-from lowrank_rl.regression import kinks
+from lowrank_rl.algorithms.model_based.samples import Samples, useful_memory
+from lowrank_rl.algorithms.model_based.states import StateMap
+from lowrank_rl.regression import features as kernels
+from lowrank_rl.regression.families import FAMILIES, SPARSE
 from lowrank_rl.regression.features import Features
-from lowrank_rl.regression.fitting import Data, fitted, smoothed
 from lowrank_rl.regression.functions import Function, Scale
+from lowrank_rl.regression.rows import error_sizes, sizes_at
+from lowrank_rl.regression.selection import Data, Regression, Selection
+from lowrank_rl.spaces.problem import Spaces
 
 FEWEST = 5
 """Samples that a fit needs."""
+_DRAWS = 8  # of the next state, to average a reward over
 
-_ANCHORS = 400, 200  # for the state deltas, and for the rewards
-_RESIDUALS = 8000
+
+@dataclass(frozen=True)
+class Transition:
+    """x′ = x + delta(x, a) + size(x, a) ε, for the episodes that go on.
+
+    Attributes:
+        state_map: What a state is.
+        actions: What an action is known by.
+        bounds: The scale and range of the core.
+        delta: The mean change of the core, in units of its spread.
+        sizes: See `error_sizes`.
+        residuals: The samples' own ε, (n, core).
+    """
+
+    state_map: StateMap
+    actions: Actions
+    bounds: Scale
+    delta: Regression
+    sizes: Floats
+    residuals: Floats
+
+    def step(
+        self, states: Floats, inputs: Floats, residuals: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The model's inputs, and the mean and the drawn change of the core."""
+        pairs = np.hstack([self.state_map.features(states), inputs])
+        points = self.delta.scale(pairs).astype(np.float32)
+        mean, spread = self.delta.at(points), _spread(self.bounds)
+        core, angles = states[:, : len(spread)], self.state_map.angles
+        drawn = (mean + sizes_at(points, self.sizes) * residuals) * spread
+        change = self.bounds.clipped(core + drawn) - core
+        change[:, angles] = drawn[:, angles]
+        return pairs, mean * spread, change
+
+    def triples(self, pairs: Floats, states: Floats, change: Floats) -> Floats:
+        """What a reward may depend on: the state, the action and the next core."""
+        return np.hstack([pairs, self.state_map.features(self.state_map.moved(states, change))])
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What a fit found out about the problem, and about itself.
+
+    Attributes:
+        systematic: For each axis of the core, and then the reward, the share of its variance that
+            is an error which lasts from step to step, and so is no noise.
+        rewards: The predicted and the real reward of some held-out rows, (2, any).
+    """
+
+    systematic: Floats
+    rewards: Floats
 
 
 @dataclass(frozen=True)
 class DynamicsModel:
-    """x′ = x + delta(x, a) + size(x, a) ε, a reward of (x, a, x′), and a chance to end.
-
-    The delta is that of the episodes that go on, since what an env shows at the end may be
-    anything.
+    """A transition, a reward, and a chance of ending.
 
     Attributes:
-        actions: The action space.
-        states: The scale and range of the observations.
-        delta: The mean of x′ − x, and then the size of its noise, both standardised.
-        residuals: The samples' own ε, (n, d).
-        reward: The reward, in its own unit.
-        last_reward: A constant and a linear term that the last step of an episode adds to it.
-        end: The log odds of ending, from the mean of x′ and from a, or `None` if no episode has.
+        transition: The change of state.
+        reward: Of a step that does not end the episode, in its own unit.
+        sees_next: Whether it takes the next state too.
+        last_reward: Of a step that does, or `None` if no episode has ended.
+        end: The log odds of ending, from the mean next state and the action.
         unit: The reward that was scaled to 1.
-        shift: The reward that was moved to 0.
-        rewards: The least and the greatest reward, in that unit.
+        limits: The least and the greatest reward of a step of each kind, in that unit, (2, 2).
+        diagnosis: Of the fit.
     """
 
-    actions: Actions
-    states: Scale
-    delta: Function
-    residuals: Floats
-    reward: Function
-    last_reward: Floats
+    transition: Transition
+    reward: Regression
+    sees_next: bool
+    last_reward: Regression | None
     end: Function | None
     unit: float
-    shift: float
-    rewards: tuple[float, float]
+    limits: Floats
+    diagnosis: Diagnosis
 
     @classmethod
     def fit(
+        cls, samples: Samples, spaces: Spaces, settings: Settings, rng: np.random.Generator
+    ) -> tuple[Self, Samples]:
+        """The model, and the samples that have all the past that it needs."""
+        going = _going(samples)
+        steps = samples.steps.select(going)
+        state_map = StateMap.found(spaces.states, steps.states, steps.next_states)
+        core, later = (
+            state_map.core(samples.steps.states),
+            state_map.core(samples.steps.next_states),
+        )
+        changes = state_map.difference(later, core) * going[:, None]
+        outputs = np.column_stack([changes, samples.steps.rewards * going])
+        actions = Actions.found(
+            spaces, state_map.features(core), samples.steps.actions, outputs, settings
+        )
+        bounds = Scale.of(np.vstack([core, later[going]]))
+
+        deltas = _deltas(samples, state_map, actions, bounds, settings)
+        memory = _memory(samples.select(going), state_map, actions, deltas, settings)
+        if memory.any():
+            state_map, samples = (
+                replace(state_map, memory=memory),
+                samples.select(samples.depth >= memory.max()),
+            )
+            deltas = _deltas(samples, state_map, actions, bounds, settings)
+        delta = deltas.finished(rng)
+        points = delta.scale(deltas.data.inputs)
+        errors = deltas.data.targets - delta.at(points)
+        sizes = error_sizes(points, errors)
+        residuals = errors / sizes_at(points, sizes)
+        residuals = (residuals - residuals.mean(axis=0)).astype(np.float32)
+        transition = Transition(state_map, actions, bounds, delta, sizes, residuals)
+        return cls._with_rewards(transition, samples, deltas, settings, rng), samples
+
+    @classmethod
+    def _with_rewards(
         cls,
-        steps: Transitions,
-        actions: Actions,
-        metrics: tuple[Floats, Floats] | None,
+        transition: Transition,
+        samples: Samples,
+        deltas: Selection,
+        settings: Settings,
         rng: np.random.Generator,
     ) -> Self:
-        """Fit every part, from the `metrics` of the last fit."""
-        ended, starts = steps.terminated, metrics or (None,) * 2
-        going = ~ended | (np.count_nonzero(~ended) < FEWEST)
-        states = Scale.of(np.vstack([steps.states, steps.next_states[going]]))
-        inputs = actions.inputs(steps.actions)
-        pairs = np.hstack([steps.states, inputs])
-        changes = (steps.next_states - steps.states)[going] * states.factor
+        steps, going, state_map = samples.steps, _going(samples), transition.state_map
+        states, inputs = (
+            state_map.states(samples.observed, transition.actions),
+            transition.actions.inputs(steps.actions),
+        )
+        pairs, means, _ = transition.step(states, inputs, np.zeros(1))
+        typical = steps.rewards[going][np.count_nonzero(going) // 2 :]
+        unit = float(
+            np.abs(typical - np.median(typical)).mean() or np.abs(steps.rewards).max() or 1
+        )
         data = Data(
-            pairs[going], changes, np.zeros(len(changes), bool), steps.known("noise_ids")[going]
+            pairs,
+            steps.rewards[:, None] / unit,
+            samples.draws,
+            steps.known("noise_ids"),
+            steps.rewards,
         )
-        delta, _ = fitted(data, starts[0], _ANCHORS[0], rng)
-        means, (sizes, residuals) = delta(pairs), _noise(delta, data.inputs, changes, rng)
-        delta = replace(delta, weights=np.hstack([delta.weights, sizes]))
-
-        shift = 0.0 if ended.any() else float(steps.rewards.mean())
-        unit = float(np.abs(steps.rewards - shift).mean()) or 1.0
-        rewards = (steps.rewards[:, None] - shift) / unit
-        reached = np.where(going[:, None], steps.next_states, _moved(steps.states, means, states))
-        triples = _triples(pairs, reached, actions, delta)
-        reward, last_reward = fitted(
-            Data(triples, rewards, ended, steps.known("noise_ids")), starts[1], _ANCHORS[1], rng
+        usual = Data(*(each[going] for each in data))
+        changes = deltas.data.targets * _spread(transition.bounds)
+        rewards, sees_next = _rewards(
+            transition, usual, states[going], inputs[going], changes, settings, rng
         )
-        aims = np.hstack([states(steps.states) + means, inputs])
-        end = _ending(aims, ended, rng) if ended.any() else None
-        span = float(rewards.min()), float(rewards.max())
-        return cls(actions, states, delta, residuals, reward, last_reward, end, unit, shift, span)
-
-    @property
-    def metrics(self) -> tuple[Floats, Floats]:
-        """What the next fit starts from."""
-        return self.delta.features.metric, self.reward.features.metric
+        reward, last, end, ended = rewards.finished(rng), None, None, steps.terminated
+        if ended.any():
+            last = Selection(Data(*(each[ended] for each in data)), FAMILIES, settings).finished(
+                rng
+            )
+            end = _ending(_aims(transition, states, means, inputs), ended, settings, rng)
+        parts = usual.targets, data.targets[ended] if ended.any() else usual.targets
+        limits = np.array([[each.min(), each.max()] for each in parts])
+        held = np.flatnonzero(rewards.held_out)[-300:]
+        shown = unit * np.array([rewards.predictions[held, 0], usual.targets[held, 0]])
+        systematic = np.append(_lasting(deltas), _lasting(rewards))
+        return cls(
+            transition,
+            reward,
+            sees_next,
+            last,
+            end,
+            unit,
+            limits,
+            Diagnosis(systematic, shown),
+        )
 
     def step(
         self, states: Floats, actions: Floats, residuals: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """The rewards, the next states, and the chances that the episodes go on."""
-        inputs = self.actions.inputs(actions)
-        pairs = np.hstack([states, inputs])
-        means, sizes = np.hsplit(self.delta(pairs), 2)
-        reached = _moved(states, means + np.abs(sizes) * residuals, self.states)
-        triples = self.reward.scale(_triples(pairs, reached, self.actions, self.delta))
-        paid = self.reward.features.times(triples, self.reward.weights)[:, 0]
-        rewards, ends = np.clip(paid, *self.rewards), np.zeros(len(states))
-        if self.end is not None:
-            ends = special.expit(self.end(np.hstack([self.states(states) + means, inputs]))[:, 0])
-            last = np.clip(
-                paid + self.last_reward[0] + triples @ self.last_reward[1:], *self.rewards
+        transition, inputs = self.transition, self.transition.actions.inputs(actions)
+        pairs, means, change = transition.step(states, inputs, residuals)
+        given = transition.triples(pairs, states, change) if self.sees_next else pairs
+        rewards, ends = np.clip(self.reward(given)[:, 0], *self.limits[0]), np.zeros(len(states))
+        if self.end is not None and self.last_reward is not None:
+            ends = special.expit(self.end(_aims(transition, states, means, inputs))[:, 0])
+            rewards = rewards + ends * (
+                np.clip(self.last_reward(pairs)[:, 0], *self.limits[1]) - rewards
             )
-            rewards = rewards + ends * (last - rewards)
-        return rewards, self.states.clipped(reached), 1 - ends
+        return rewards, transition.state_map.advanced(states, change, inputs), 1 - ends
 
 
-def _moved(states: Floats, changes: Floats, scale: Scale) -> Floats:
-    """The states after standardised changes."""
-    return np.asarray(states + changes / np.where(scale.factor, scale.factor, np.inf))
+def _going(samples: Samples) -> Bools:
+    """The steps that show a change of state. What an env shows at the end may be anything."""
+    ended = samples.steps.terminated
+    return np.asarray(~ended | (np.count_nonzero(~ended) < FEWEST))
 
 
-def _triples(pairs: Floats, reached: Floats, actions: Actions, delta: Function) -> Floats:
-    """What a reward may depend on. Effort often costs its square, and a kink often has a price."""
-    squares = pairs[:, -actions.width :] ** 2 if actions.menu is None else pairs[:, :0]
-    hinges = np.zeros((len(pairs), kinks.MOST_KINKS))
-    hinges[:, : delta.features.kinks.shape[1]] = delta.features.hinges(delta.scale(pairs))
-    return np.hstack([pairs, squares, reached, hinges])
+def _spread(bounds: Scale) -> Floats:
+    return np.asarray(1 / np.where(bounds.factor, bounds.factor, np.inf))
 
 
-def _noise(
-    delta: Function, pairs: Floats, changes: Floats, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """The weights of the noise's size, and some of the residuals in units of it."""
-    some = rng.permutation(len(pairs))[:_RESIDUALS]
-    points, errors = delta.scale(pairs[some]), changes[some] - delta(pairs[some])
-    weights = smoothed(delta.features, points, np.abs(errors))
-    floor = 0.25 * np.abs(errors).mean(axis=0)
-    residuals = errors / np.maximum(delta.features.times(points, weights), floor + 1e-30)
-    return weights, residuals - residuals.mean(axis=0)
+def _deltas(
+    samples: Samples, state_map: StateMap, actions: Actions, bounds: Scale, settings: Settings
+) -> Selection:
+    samples = samples.select(_going(samples))
+    steps, states = samples.steps, state_map.states(samples.observed, actions)
+    pairs = np.hstack([state_map.features(states), actions.inputs(steps.actions)])
+    changes = state_map.difference(*map(state_map.core, (steps.next_states, steps.states)))
+    return Selection(
+        Data(
+            pairs, changes * bounds.factor, samples.draws, steps.known("noise_ids"), steps.rewards
+        ),
+        [SPARSE],
+        settings,
+    )
 
 
-def _ending(aims: Floats, ended: Bools, rng: np.random.Generator) -> Function:
+def _memory(
+    samples: Samples, state_map: StateMap, actions: Actions, deltas: Selection, settings: Settings
+) -> Ints:
+    """How much of the past helps to predict the change of state."""
+    known, past = samples.depth >= settings.most_lags, samples.observed.past
+    if past is None or np.count_nonzero(deltas.held_out & known) < 20:
+        return np.zeros(2, int)
+    (n, lags, _), width = past[known].shape, samples.steps.states.shape[1]
+    core = state_map.core(samples.steps.states[known])
+    changes = state_map.difference(core[:, None], state_map.core(past[known, :, :width]))
+    taken = actions.inputs(past[known, :, width:].reshape(n * lags, -1)).reshape(n, lags, -1)
+    targets, weights = deltas.data.targets, deltas.weights
+    spreads = np.sqrt(np.mean((weights * (targets - targets.mean(axis=0))) ** 2, axis=0)) + 1e-6
+    errors = (weights * (targets - deltas.predictions) / spreads)[known]
+    return useful_memory(
+        deltas.data.inputs[known], changes, taken, errors, deltas.held_out[known], settings
+    )
+
+
+def _rewards(
+    transition: Transition,
+    data: Data,
+    states: Floats,
+    inputs: Floats,
+    changes: Floats,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[Selection, bool]:
+    """A reward of the state and the action; or of the next state too, if its mean is then better.
+
+    The next state often makes a reward simple, but only if the model draws it well.
+    """
+    plain = Selection(data, FAMILIES, settings)
+    held = plain.held_out
+    if not held.any() or (error := plain.error(plain.predictions[held, 0])) < settings.exact:
+        return plain, False
+    full = Selection(
+        data._replace(inputs=transition.triples(data.inputs, states, changes)), FAMILIES, settings
+    )
+    reward, halves = full.provisional(), np.zeros((2, np.count_nonzero(held)))
+    for draw in range(_DRAWS):
+        residuals = transition.residuals[rng.integers(len(transition.residuals), size=held.sum())]
+        pairs, _, change = transition.step(states[held], inputs[held], residuals)
+        halves[draw % 2] += (
+            reward(transition.triples(pairs, states[held], change))[:, 0] * 2 / _DRAWS
+        )
+    # The error of a mean of m draws falls as 1 / m, so two halves give that of endless draws.
+    averaged = 2 * plain.error(halves.mean(axis=0)) - np.mean([plain.error(x) for x in halves])
+    return (full, True) if averaged < (1 + settings.least_gain / 4) * error else (plain, False)
+
+
+def _lasting(selection: Selection) -> Floats:
+    """The covariance of successive held-out errors among the newer rows, over the variance."""
+    rows = np.flatnonzero(selection.held_out[1:] & selection.held_out[:-1])
+    rows, targets = rows[len(rows) // 2 :], selection.data.targets
+    if len(rows) < 30:
+        return np.zeros(targets.shape[1])
+    errors = selection.weights * (targets - selection.predictions)
+    products, spread = (
+        errors[rows] * errors[rows + 1],
+        (selection.weights * (targets - targets.mean(axis=0)))[rows],
+    )
+    least = products.mean(axis=0) - 2 * products.std(axis=0) / len(rows) ** 0.5
+    return np.asarray(np.clip(least / (np.mean(spread**2, axis=0) + 1e-12), 0, 1))
+
+
+def _aims(transition: Transition, states: Floats, means: Floats, inputs: Floats) -> Floats:
+    later = transition.state_map.advanced(states, means, inputs)
+    return np.hstack([transition.state_map.features(later, False), inputs])
+
+
+def _ending(aims: Floats, ended: Bools, settings: Settings, rng: np.random.Generator) -> Function:
     """Fitted on the model's own mean next states, so it allows for noise and for their errors."""
-    ends = rng.permutation(np.flatnonzero(ended))[:1000]
-    rows = np.append(ends, rng.permutation(np.flatnonzero(~ended))[:5000])
+    ends = rng.permutation(np.flatnonzero(ended))[: settings.search_rows // 2]
+    rows = np.append(ends, rng.permutation(np.flatnonzero(~ended))[: 2 * settings.search_rows])
     labels, scale = ended[rows], Scale.of(aims)
     counts = np.bincount(ended)[1 * labels] / np.bincount(labels)[1 * labels]
     points = scale(aims[rows])
 
     def classifier(metric: Floats) -> Function:
-        features = Features.of(points, metric / 2, 60, rng)
-        root = 0.01 * features.root  # an end is usually certain on one side of a sharp border
-        weights = regression.logistic_regression(features(points), labels, counts, root)
+        features = Features.of(points, metric / 2, settings.end_anchors, rng)
+        root = settings.end_ridge * features.root
+        weights = kernels.logistic_regression(features(points), labels, counts, root)
         return Function(scale, features, weights[:, None])
 
-    first = classifier(regression.unit_metric(points))
+    first = classifier(kernels.unit_metric(points))
     border = points[: min(len(ends), 300) if len(ends) > 30 else 300]
-    return classifier(regression.bend_metric(first.features, border, first.weights))
+    return classifier(
+        kernels.bend_metric(first.features, border, first.weights, settings.metric_power)
+    )

@@ -1,201 +1,388 @@
 """Improve an actor and a critic by roll-outs in the fitted model.
 
-From many states, a few anchor actions are each followed for some steps under the same noise. The
-table of their returns is then completed over all states, by regression on the anchor states.
+From many states, a few first actions are each followed for some steps under the same noise. The
+actor steps towards the better ones, and the critic towards the policy's own returns.
 """
 
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.algorithms.model_based.policy import Policy
-from lowrank_rl.algorithms.model_based.rollouts import STEPS, Paths, Rollouts
-from lowrank_rl.data.store import TransitionStore
-from lowrank_rl.regression import features as regression
+from lowrank_rl.algorithms import policies
+from lowrank_rl.algorithms.model_based import steps as moves
+from lowrank_rl.algorithms.model_based.policy import ActorCritic, discount, horizon, policy_inputs
+from lowrank_rl.algorithms.model_based.rollouts import Paths, Rollouts
+from lowrank_rl.algorithms.model_based.samples import Samples
+from lowrank_rl.algorithms.policies import Observed, Policy
+from lowrank_rl.regression import features as kernels
 from lowrank_rl.regression.features import Features
 from lowrank_rl.regression.functions import Function, Scale
+from lowrank_rl.regression.selection import Regression
 
-_BRANCHES = 2400  # in one iteration
-_SEEN = 4000  # states that stand for all that were sampled
-_ON_POLICY = 0.6  # of those
-_WALKING = 0.6  # the share of roll-outs that start where the policy's own ended
-_NARROWEST = 0.03  # of the anchor actions' spacing, in half-ranges
-_LEAP = 30  # the weight of a leap that gains, as few do
-_RIDGE = 0.1
-_FINALISTS = 4
+Start = tuple[Floats, Ints]
+"""States of the model, and how far into its episode each is."""
 
-
-class PlannerSettings(NamedTuple):
-    """How many improvements to make, and how many anchor states the policy may have."""
-
-    iterations: int
-    anchors: int
+_KEPT = 3  # policies from a run of iterations
+_POOL = 3000  # states that stand for all that were sampled
+_LONGEST_EPISODE = 200  # in the model
 
 
 class Improver:
-    """Improves a policy in one model.
+    """Improves policies in one model.
 
     Args:
         rollouts: The model.
-        store: The samples, whose states the roll-outs start from.
-        rng: Of all draws.
+        samples: Their states are where roll-outs start.
+        initial: First observations of episodes, as far as any are known.
+        allowed: See `ActorCritic`.
     """
 
     def __init__(
-        self, rollouts: Rollouts, store: TransitionStore, rng: np.random.Generator
+        self, rollouts: Rollouts, samples: Samples, initial: Observed, allowed: Regression | None
     ) -> None:
-        self._rollouts, self._rng, self._horizon = rollouts, rng, rollouts.horizon
-        self._actions, steps = rollouts.model.actions, store.all()
-        initial = np.vstack([store.initial_states, steps.states[steps.known("steps") == 0]])
-        self._initial = initial if len(initial) else steps.states
-        # Most of the anchors belong where recent episodes went, not where branches strayed.
-        played = steps.states[steps.known("noise_ids") == 0]
-        recent = played[(len(played) * np.sqrt(rng.random(int(_ON_POLICY * _SEEN)))).astype(int)]
-        others = steps.states[rng.integers(len(steps.states), size=_SEEN - len(recent))]
-        self._seen = rng.permutation(np.vstack([recent, others, store.initial_states]))
+        self._rollouts, self._allowed, self._task = rollouts, allowed, rollouts.task
+        self._settings, self._rng = rollouts.settings, rollouts.task.rng
+        transition = rollouts.model.transition
+        self._map, self._actions = transition.state_map, transition.actions
+        # The newer a sample, the nearer it is to where the policy goes; most so in whole episodes.
+        played = np.flatnonzero(samples.steps.known("noise_ids") == 0)
+        share, every = (
+            int(min(self._settings.on_policy_share, 0.9) * _POOL),
+            np.arange(len(samples.draws)),
+        )
+        rows = np.append(
+            self._recent(played if len(played) else every, share),
+            self._recent(every, _POOL - share),
+        )
+        self._pool = samples.select(self._rng.permutation(rows))
+        self._seen = self._map.states(self._pool.observed, self._actions)
+        self._initial = (
+            self._map.states(initial, self._actions) if len(initial.states) else self._seen
+        )
+        self._first = initial if len(initial.states) else self._pool.observed
+        self._anchors = self._settings.grown(self._settings.policy_anchors, len(every))
+
+    def _recent(self, rows: Ints, count: int) -> Ints:
+        return np.asarray(rows[(len(rows) * self._rng.random(count) ** 0.4).astype(int)])
+
+    def imitation(self, old: Policy | None, linear: bool) -> ActorCritic:
+        """A policy on new anchors that acts as `old` does, or else as the samples' own did."""
+        observed = self._pool.observed._replace(steps=self._any_steps(_POOL), masks=None)
+        inputs = policy_inputs(self._task, self._map, self._seen, observed.steps)
+        units = self._rollouts.model.unit * np.array([self._rollouts.shift, 1])
+        outputs = np.column_stack([np.zeros(_POOL), self._scores_of(old, observed)])
+        if isinstance(old, ActorCritic):
+            shifted = replace(old, units=old.units - [units[0], 0])
+            outputs[:, 0] = self._rollouts.bounded(shifted.values(observed) / units[1])
+            if not self._task.periods:
+                usual = self._rollouts.bounded(shifted.values(self._first) / units[1])
+                chances = moves.relevance(outputs[:, 0], usual) ** 0.5
+                rows = self._rng.choice(_POOL, _POOL, p=chances / chances.sum())
+                inputs, outputs = inputs[rows], outputs[rows]
+        scale = Scale.of(inputs)
+        points = scale(inputs)
+
+        def fitted(metric: Floats, anchors: int) -> ActorCritic:
+            features = Features.of(points, kernels.unit_metric(points, metric), anchors, self._rng)
+            features = features.resolved(self._settings.anchor_spacing, 3)
+            design = features(points).astype(float)
+            weights = _solver(design, features, 1e-3)(design.T @ outputs)
+            if linear:
+                weights[:, 1:] = _solver(design, features, 1e-3, True)(design.T @ outputs[:, 1:])
+            function = Function(scale, features, weights)
+            return ActorCritic(self._task, self._map, self._actions, function, units, self._allowed)
+
+        values, vectors = np.linalg.eigh(points.T @ points / _POOL)
+        whiten = vectors / np.sqrt(np.maximum(values, 1e-4 * values[-1] + 1e-30))
+        relevant = self._relevance(fitted(whiten, self._anchors // 4), whiten)
+        return fitted(whiten @ relevant, self._anchors // 2 if linear else self._anchors)
+
+    def _scores_of(self, old: Policy | None, observed: Observed) -> Floats:
+        if not isinstance(old, ActorCritic):
+            return self._actions.scores(
+                self._pool.steps.actions if old is None else old.act(observed)
+            )
+        scores = old.scores(old.state_map.states(observed, old.actions), observed.steps)
+        if not np.array_equal(old.actions.amounts, self._actions.amounts):
+            return self._actions.scores(old.actions.chosen(scores))
+        parts = [scores[:, : len(old.actions.amounts)]]
+        for new, before, part in zip(
+            self._actions.choices, old.actions.choices, old.actions.parts, strict=True
+        ):
+            parts.append(scores[:, part] @ (np.linalg.pinv(new.basis, 1e-3) @ before.basis).T)
+        return np.hstack(parts)
+
+    def _relevance(self, policy: ActorCritic, whiten: Floats) -> Floats:
+        """A power of the mean outer product of Q's slopes in the whitened inputs.
+
+        So the kernel is short along what the return depends on, and blind to what it does not.
+        """
+        count, width = 60, len(whiten)
+        copies = min(width + 2, self._settings.branches // count)
+        states, steps = self._drawn(count)
+        nudged = np.vstack([states, *(self._jittered(states) for _ in range(copies))])
+        every, actions = np.tile(steps, copies + 1), self._pool.steps.actions[:count]
+        first = np.broadcast_to(actions, (copies + 1, *actions.shape))
+        q = self._rollouts.branches(
+            policy, (nudged, every), first, np.zeros(policy.actions.width), 1
+        ).paid
+        points = (policy.function.scale(policy.inputs(nudged, every)) @ whiten).reshape(
+            copies + 1, count, width
+        )
+        slopes = (
+            np.linalg.pinv((points[1:] - points[0]).swapaxes(0, 1), 0.03)
+            @ (q[1:] - q[0]).T[..., None]
+        )[..., 0]
+        sizes = np.linalg.norm(slopes, axis=1, keepdims=True)
+        slopes /= sizes + 0.3 * np.median(sizes) + 1e-30
+        outer = slopes.T @ slopes
+        if self._task.periods:  # the time left always matters, and was not nudged
+            clock = np.linalg.pinv(whiten)[:, -1]
+            outer += np.trace(outer) / width * np.outer(clock, clock) / (clock @ clock + 1e-30)
+        values, vectors = np.linalg.eigh(outer)
+        return np.asarray(
+            vectors
+            * (np.maximum(values, 0) + 1e-4 * values[-1] + 1e-30) ** self._settings.metric_power
+        )
 
     def improved(
-        self, old: Policy | None, settings: PlannerSettings, widest: float, allowed: Function | None
-    ) -> Policy:
-        """Iterate with ever closer anchor actions and smaller steps, and keep the best policy."""
-        policy, iterations = (
-            replace(self._carried(old, settings.anchors), allowed=allowed),
-            settings.iterations,
+        self, policy: ActorCritic, linear: bool, iterations: int, widest: float
+    ) -> list[ActorCritic]:
+        """Iterate with ever closer first actions and smaller steps. Gives the last, a middle one and the first."""
+        settings, amounts = self._settings, len(self._actions.amounts)
+        compared = [
+            moves.anchor_values(x, np.zeros((1, x.basis.shape[1])), None, self._rng)
+            for x in self._actions.choices
+        ]
+        count = max(
+            settings.branches // (2 * amounts + 2 * bool(amounts) + sum(map(len, compared))),
+            settings.branches // 12,
         )
-        menu, rng = self._actions.menu, self._rng
-        count = max(_BRANCHES // (2 + 2 * self._actions.width if menu is None else len(menu)), 400)
-        walkers = self._drawn(int(_WALKING * count))
-        walkers = self._restarted(*walkers, rng.random(len(walkers[0])) < 0.3)
-        found = [policy]
+        walking = int(min(settings.on_policy_share, 0.9) * count)
+        walkers, found = self._beginnings(walking), [policy]
         for progress in np.linspace(0, 1, iterations):
             others = self._drawn(count - len(walkers[0]))
             start = np.vstack([walkers[0], others[0]]), np.append(walkers[1], others[1])
-            spacing = widest * (_NARROWEST / widest) ** progress
-            policy, own = self._iteration(policy, start, spacing, 0.5 * (1 - 0.7 * progress))
+            spread = np.clip(policy.scores(*walkers)[:, :amounts], -1, 1).std(axis=0)
+            spacing = (
+                widest * (settings.narrowest_step * np.maximum(spread, 0.02) / widest) ** progress
+            )
+            rate = min(settings.learning_rate, 1) * (1 - 2 * progress / 3)
+            policy, own = self._iteration(policy, linear, start, walking // 2, spacing, rate)
             walkers = self._walked(own, walkers[1])
+            if len(found) > 1:
+                weights = policy.function.weights
+                weights[:, 1:] += (
+                    settings.momentum
+                    * (1 - progress**2)
+                    * (found[-1].function.weights - found[-2].function.weights)[:, 1:]
+                )
             found.append(policy)
-        finalists = found[:: -max(iterations // _FINALISTS, 1)]
-        starts = self._initial[rng.integers(len(self._initial), size=48)]
-        return finalists[self._rollouts.worth(finalists, starts, rng).argmax()]
-
-    def _carried(self, old: Policy | None, anchors: int) -> Policy:
-        """The old policy on new anchors, with a metric that suits it."""
-        inputs = self._horizon.inputs(self._seen, self._any_periods(len(self._seen)))
-        scale = Scale.of(inputs)
-        points, shape = scale(inputs), None
-        outputs = np.zeros((len(points), 1 + self._actions.width))
-        if old is not None:
-            outputs, before = old.function(inputs), old.function
-            weights = before.weights / (outputs.std(axis=0) + 1e-9)
-            shape = regression.bend_metric(before.features, before.scale(inputs[:500]), weights)
-        features = Features.of(points, regression.unit_metric(points, shape), anchors, self._rng)
-        features = features.resolved(0.3, 3)
-        design = features(points).astype(float)
-        weights = _solver(design, features, 1e-3)(design.T @ outputs)
-        return Policy(Function(scale, features, weights), self._horizon)
+        return [found[-1], found[len(found) // 2], found[0]]
 
     def _iteration(
-        self, policy: Policy, start: tuple[Floats, Ints], spacing: float, rate: float
-    ) -> tuple[Policy, Paths]:
-        """One evaluation and one improvement. Also returns the policy's own paths."""
-        function, menu, index = policy.function, self._actions.menu, np.arange(len(start[0]))
+        self,
+        policy: ActorCritic,
+        linear: bool,
+        start: Start,
+        usual: int,
+        spacing: Floats,
+        rate: float,
+    ) -> tuple[ActorCritic, Paths]:
+        """One evaluation and one improvement. Also returns the policy's own paths.
 
-        def design_at(states: Floats, periods: Ints) -> Floats:
-            points = function.scale(self._horizon.inputs(states, periods))
-            return function.features(points).astype(float)
+        The policy has reached the first `usual` states by itself, from the start of an episode.
+        """
+        function, actions, settings = policy.function, self._actions, self._settings
 
-        design = design_at(*start)
-        scores, masks = design @ function.weights[:, 1:], policy.masks(start[0])
-        if menu is None:
-            tried, taken = anchor_actions(scores, spacing, self._rng), np.zeros_like(index)
-            first = self._actions.chosen(tried, masks)
-        else:  # a forbidden action stands for the policy's own
-            own_scores = np.where(True if masks is None else masks, scores, -np.inf)
-            first = self._actions.chosen(
-                np.where(np.eye(len(menu))[:, None], np.inf, own_scores), masks
-            )
-            taken = own_scores.argmax(axis=1)
-        paths = self._rollouts.branches(policy, start, first, 0.7 * spacing, self._rng)
-        own = Paths(*(x[taken, index] for x in paths[:2]), *(x[:, taken, index] for x in paths[2:]))
-        moves, stakes = (
-            box_moves(paths.q, tried, scores, spacing)
-            if menu is None
-            else menu_moves(paths.q, scores)
+        def design_at(states: Floats, steps: Ints) -> Floats:
+            return function.features(function.scale(policy.inputs(states, steps))).astype(float)
+
+        design, masks = design_at(*start), policy.masks(start[0])
+        scores, amounts = design @ function.weights[:, 1:], len(spacing)
+        own, first = actions.chosen(scores, masks), []
+        tried = (
+            moves.nearby_amounts(scores[:, :amounts], spacing, self._rng)
+            if amounts
+            else np.zeros((0, 0, 0))
         )
-        root = np.sqrt(stakes / stakes.mean())[:, None]
-        solve = _solver(design * root, function.features, 0.03)
-        change = solve(design.T @ (root**2 * (scores + moves))) - function.weights[:, 1:]
-        solve, values = _solver(design, function.features, _RIDGE), function.weights[:, 0]
-        ahead = design_at(own.states[-1], start[1] + STEPS)
+        for each in tried:
+            first.append(actions.chosen(np.hstack([each, scores[:, amounts:]]), masks))
+        first, compared = first or [own], []
+        for choice, part in zip(actions.choices, actions.parts, strict=True):
+            whole = len(choice.values) == actions.codec.count
+            compared.append(
+                moves.anchor_values(choice, scores[:, part], masks if whole else None, self._rng)
+            )
+            for values in compared[-1]:
+                (changed := own.copy())[:, choice.axes] = choice.values[values]
+                first.append(policies.nearest_allowed(actions.codec, changed, masks))
+        jitter = np.pad(0.7 * spacing, (0, actions.width - amounts))
+        decay = min(settings.trace_decay, 1) if actions.choices else 1
+        paths = self._rollouts.branches(policy, start, np.array(first), jitter, decay)
+
+        parts = np.split(paths.q, np.cumsum([len(tried) or 1, *map(len, compared)]))
+        weights = moves.relevance(paths.q[0], paths.q[0, : None if self._task.periods else usual])
+        found = (
+            [moves.newton_move(parts[0], tried, scores[:, :amounts], spacing, weights, settings)]
+            if amounts
+            else []
+        )
+        for choice, q, values, part in zip(
+            actions.choices, parts[1:], compared, actions.parts, strict=False
+        ):
+            found.append(
+                moves.advantage_move(choice, q, values, scores[:, part], weights, settings)
+            )
+        importances = [column / column.mean() for each in found for column in each.importance.T]
+        targets = np.split(
+            scores + np.hstack([each.change for each in found]),
+            [*range(1, amounts + 1), *(x.stop for x in actions.parts)],
+            axis=1,
+        )
+        actor = np.hstack(
+            [
+                _solver(
+                    design * np.sqrt(w[:, None]), function.features, settings.actor_ridge, linear
+                )(design.T @ (w[:, None] * target))
+                for w, target in zip(importances, targets, strict=False)
+            ]
+        )
+        actor = function.weights[:, 1:] + rate * (actor - function.weights[:, 1:])
+
+        path = Paths(paths.q[0], paths.paid[0], paths.states, paths.weights)
+        solve, critic = (
+            _solver(design * np.sqrt(weights[:, None]), function.features, settings.critic_ridge),
+            function.weights[:, 0],
+        )
+        ahead = design_at(path.states[-1], start[1] + len(path.states))
         for _ in range(2):
-            targets = own.paid + own.weights[-1] * self._rollouts.bounded(ahead @ values)
-            values = values + 0.7 * solve(design.T @ (targets - design @ values))
-        weights = np.column_stack([values, function.weights[:, 1:] + rate * change])
-        return replace(policy, function=replace(function, weights=weights)), own
+            targets = path.paid + path.weights[-1] * self._rollouts.bounded(ahead @ critic)
+            critic = critic + 0.7 * solve(design.T @ (weights * (targets - design @ critic)))
+        return replace(
+            policy, function=replace(function, weights=np.column_stack([critic, actor]))
+        ), path
 
-    def _any_periods(self, count: int) -> Ints:
-        return self._rng.integers(self._horizon.periods or 1, size=count)
+    def ranked(self, candidates: list[ActorCritic]) -> list[ActorCritic]:
+        """The best of each family by return in the model, the best first.
 
-    def _drawn(self, count: int) -> tuple[Floats, Ints]:
+        A linear policy, or one with no memory, is preferred unless it loses a share of the gain on
+        a constant action.
+        """
+        candidates = candidates + [each.blinded() for each in candidates[::_KEPT] if each.lags]
+        *values, constant = self.values([*candidates, candidates[0].blinded(to_all=True)])
+        allowance = self._settings.simplicity * (max(values) - constant)
+        merits = [
+            value + allowance * ((each.line is not None) + 2 * (not each.lags))
+            for each, value in zip(candidates, values, strict=True)
+        ]
+        best: dict[bool, ActorCritic] = {}
+        for index in np.argsort(np.negative(merits), kind="stable"):
+            best.setdefault(candidates[index].line is None, candidates[index])
+        return list(best.values())
+
+    def values(self, candidates: list[ActorCritic]) -> Floats:
+        """Each one's discounted return in the model, from first states and from later ones."""
+
+        def act(states: Floats, steps: Ints) -> Floats:
+            parts = zip(
+                candidates, *(np.split(x, len(candidates)) for x in (states, steps)), strict=True
+            )
+            scores = np.vstack([policy.scores(x, t) for policy, x, t in parts])
+            return self._actions.chosen(scores, candidates[0].masks(states))
+
+        count = self._settings.model_episodes
+        start = self._beginnings(count, 0.7)
+        length = int(self._task.periods or min(3 * horizon(self._task), _LONGEST_EPISODE))
+        found = self._rollouts.returns(act, len(candidates), start, discount(self._task), length)
+        best = found.max(axis=0)
+        usual = best if self._task.periods else best[: int(0.7 * count)]
+        return np.asarray(np.average(found, axis=1, weights=moves.relevance(best, usual)))
+
+    def best_constant(self, policy: ActorCritic, length: int) -> Floats:
+        """The action of the highest undiscounted return, by the cross-entropy method."""
+        codec, rng, count = self._actions.codec, self._rng, 8
+        start = self._beginnings(count, 1)
+        own = policy.actions.chosen(policy.scores(*self._drawn(200)))
+        tried = np.vstack(
+            [
+                policies.any_actions(codec, 24, None, rng),
+                own[:24],
+                codec.low,
+                codec.high,
+                policies.idle(codec),
+            ]
+        )
+        tried[0, self._actions.amounts] = np.where(
+            codec.whole, np.rint(own.mean(axis=0)), own.mean(axis=0)
+        )[self._actions.amounts]
+        for _ in range(3 if len(self._actions.amounts) else 1):
+            wanted = tried.repeat(count, axis=0)
+
+            def act(states: Floats, _: Ints, wanted: Floats = wanted) -> Floats:
+                return np.asarray(policies.nearest_allowed(codec, wanted, policy.masks(states)))
+
+            found = self._rollouts.returns(act, len(tried), start, 1, min(length, _LONGEST_EPISODE))
+            elite = tried[np.argsort(-found.mean(axis=1), kind="stable")[:6]]
+            noise = np.zeros((len(tried) - len(elite), codec.width))
+            noise[:, self._actions.amounts] = rng.standard_normal(
+                (len(noise), len(self._actions.amounts))
+            )
+            nearby = np.clip(elite[0] + noise * elite.std(axis=0), codec.low, codec.high)
+            tried = np.vstack([elite, np.where(codec.whole, np.rint(nearby), nearby)])
+        return np.asarray(tried[0])
+
+    def _any_steps(self, count: int) -> Ints:
+        return self._rng.integers(self._task.periods or 1, size=count)
+
+    def _jittered(self, states: Floats) -> Floats:
+        """Nudged along differences between states that were seen, so that none is impossible."""
+        first, second = self._seen[self._rng.integers(_POOL, size=(2, len(states)))]
+        return np.asarray(states + 0.04 * (first - second))
+
+    def _drawn(self, count: int) -> Start:
         """States near some that were seen, each in any period."""
-        states = self._seen[self._rng.integers(len(self._seen), size=count)]
-        states = states + 0.05 * self._seen.std(axis=0) * self._rng.standard_normal(states.shape)
-        return self._rollouts.model.states.clipped(states), self._any_periods(count)
+        return self._jittered(self._seen[self._rng.integers(_POOL, size=count)]), self._any_steps(
+            count
+        )
 
-    def _walked(self, own: Paths, periods: Ints) -> tuple[Floats, Ints]:
-        """Where the first few paths had got to; or a first state, as the discount has it."""
-        index = np.arange(len(periods))
-        steps = self._rng.integers(STEPS // 2, STEPS, size=len(index))
-        over = self._rng.random(len(index)) > 0.9 * own.weights[steps, index]
-        return self._restarted(own.states[steps, index], periods + steps + 1, over)
+    def _beginnings(self, count: int, share: float = 0.5) -> Start:
+        """A share of first states of episodes, and then states that were seen later."""
+        (states, steps), first = self._drawn(count), int(share * count)
+        states[:first], steps[:first] = (
+            self._initial[self._rng.integers(len(self._initial), size=first)],
+            0,
+        )
+        return states, steps
 
-    def _restarted(self, states: Floats, periods: Ints, over: Floats) -> tuple[Floats, Ints]:
-        initial = self._initial[self._rng.integers(len(self._initial), size=len(states))]
-        return np.where(over[:, None], initial, states), np.where(over, 0, periods)
-
-
-def anchor_actions(scores: Floats, spacing: float, rng: np.random.Generator) -> Floats:
-    """The policy's action, a step up each axis, a step down, and a leap, (2 + 2 axes, n, axes)."""
-    centres, axes = np.clip(scores, -1, 1), np.eye(scores.shape[1])
-    steps = spacing * np.vstack([np.zeros(len(axes)), axes, -axes])[:, None]
-    leaps = rng.standard_normal(scores.shape) * spacing ** rng.random((len(scores), 1))
-    return np.asarray(np.clip([*(centres + steps), centres + leaps], -1, 1))
-
-
-def box_moves(q: Floats, tried: Floats, scores: Floats, spacing: float) -> tuple[Floats, Floats]:
-    """Newton's step on Q in each state, at most `spacing` long, and the curvature that it assumes.
-
-    A score may go a little past its bound, so that the regression's ripples do not reach inside. A
-    leap that gains more than the slope promised draws the step to itself, and so off a plateau.
-    """
-    near, (up, down), (higher, lower) = q[:-1], np.split(q[1:-1], 2), np.split(tried[1:-1], 2)
-    span = np.einsum("knk->nk", higher - lower)
-    slopes = (up - down).T / span
-    slopes *= scores * np.sign(slopes) < 1.3
-    curves = (2 * q[0] - up - down).T / spacing**2 * (span > 1.99 * spacing)
-    stakes = _floored(np.maximum(curves, np.abs(slopes) / spacing).max(axis=1))
-    leaps, length = tried[-1] - scores, np.linalg.norm(tried[-1] - tried[0], axis=1) / spacing
-    surprises = np.maximum(q[-1] - near.max(axis=0) - 0.25 * np.ptp(near, axis=0) * length, 0)
-    pulls = _LEAP * surprises / (np.sum(leaps**2, axis=1) + spacing**2)
-    return (slopes + pulls[:, None] * leaps) / (stakes + pulls)[:, None], stakes + pulls
+    def _walked(self, own: Paths, steps: Ints) -> Start:
+        """Where the first few paths had got to; or a new beginning, as the discount has it."""
+        index = np.arange(len(steps))
+        taken = self._rng.integers(len(own.states) // 2, len(own.states), size=len(index))
+        over = self._rng.random(len(index)) > 0.9 * own.weights[taken, index]
+        states, periods = self._beginnings(len(steps))
+        return np.where(over[:, None], states, own.states[taken, index]), np.where(
+            over, periods, steps + taken + 1
+        )
 
 
-def menu_moves(q: Floats, scores: Floats) -> tuple[Floats, Floats]:
-    """The step from the scores to the advantages, scaled to about ±1, and that scale."""
-    stakes = _floored(np.ptp(q, axis=0))
-    return 2 * (q - q.mean(axis=0)).T / stakes[:, None] - scores, stakes
+def _solver(
+    design: Floats, features: Features, ridge: float, linear: bool = False
+) -> Callable[[Floats], Floats]:
+    """From Φᵀ y to the weights. If `linear`, those of the anchors are 0."""
+    used = len(features) - len(features.anchors) * linear
+    root, design = features.root[:used, :used], design[:, :used]
+    solve = functools.partial(
+        linalg.cho_solve, linalg.cho_factor(design.T @ design + ridge * root.T @ root)
+    )
 
+    def weights(scores: Floats) -> Floats:
+        found = np.zeros_like(scores)
+        found[:used] = solve(scores[:used])
+        return found
 
-def _floored(stakes: Floats) -> Floats:
-    """Where the actions hardly differ, what difference there is may be the model's error."""
-    return np.asarray(stakes + 0.2 * stakes.mean() + 1e-12)
-
-
-def _solver(design: Floats, features: Features, ridge: float) -> Callable[[Floats], Floats]:
-    gram = design.T @ design + ridge * features.root.T @ features.root
-    return functools.partial(linalg.cho_solve, linalg.cho_factor(gram))
+    return weights

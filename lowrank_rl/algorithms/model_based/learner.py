@@ -1,4 +1,4 @@
-"""The rounds of the learner with no grid: sample, fit the model, improve the policy in it."""
+"""The learner for vectors of numbers: sample, fit a model, and improve a policy in it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,173 +6,222 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl import _files
-from lowrank_rl._types import Arrays, Bools, Floats, Ints
-from lowrank_rl.algorithms import schedule
+from lowrank_rl._types import Arrays, Floats, Ints
+from lowrank_rl.algorithms import policies, schedule
 from lowrank_rl.algorithms.learner import Summary, Task
-from lowrank_rl.algorithms.model_based import exploration, requests
-from lowrank_rl.algorithms.model_based.actions import Actions
+from lowrank_rl.algorithms.model_based import exploration, findings
 from lowrank_rl.algorithms.model_based.dynamics import FEWEST, DynamicsModel
-from lowrank_rl.algorithms.model_based.improvement import Improver, PlannerSettings
-from lowrank_rl.algorithms.model_based.policy import Horizon, Policy
+from lowrank_rl.algorithms.model_based.improvement import Improver
+from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.model_based.rollouts import Rollouts
+from lowrank_rl.algorithms.model_based.samples import Samples
 from lowrank_rl.algorithms.model_based.support import Support
+from lowrank_rl.algorithms.policies import ConstantAction, Observed, Policy
 from lowrank_rl.algorithms.replay import ReplayLearner
-from lowrank_rl.data.store import LOGS
-from lowrank_rl.regression.fitting import Data, fitted
-from lowrank_rl.regression.functions import Function
+from lowrank_rl.data.store import Transitions
+from lowrank_rl.regression.families import SPARSE
+from lowrank_rl.regression.selection import Data, Regression, Selection
 from lowrank_rl.simulators.rollouts import Behaviour
+from lowrank_rl.simulators.sampler import Sampler
 
-_LONGEST_HOLD = 20
-_USUAL = PlannerSettings(iterations=12, anchors=250)
+_MOST_MASK_SEARCHES = 32  # actions; with more, a kernel alone predicts which are allowed
 
 
 @dataclass(frozen=True)
 class _LastFit:
-    """What a refit leaves. It is replaced whole, so Ctrl-C never leaves it half made.
+    """What a round leaves. It is replaced whole, so Ctrl-C never leaves it half made.
 
     Attributes:
-        policy: The answer.
-        metrics: Of the model's two kernels, for the next fit to start from.
-        units: The value that the model calls 0, and the one that it calls 1, less that.
+        policy: The one that the model prefers.
         samples: How many it rests on.
-        number: How many refits there have been.
+        number: How many rounds there have been.
+        rewards: Predicted and real, for some held-out steps, (2, any).
     """
 
-    policy: Policy
-    metrics: tuple[Floats, Floats]
-    units: tuple[float, float]
+    policy: ActorCritic | None
     samples: int
     number: int
+    rewards: Floats
 
 
 class ModelBasedLearner(ReplayLearner):
     """An actor-critic in a fitted model, on the states that episodes reach."""
 
+    growth = 1.7
+
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.actions, self._horizon = (
-            Actions(task.spaces.actions),
-            Horizon(task.discount, task.periods),
+        self._fit = _LastFit(None, 0, 0, np.zeros((2, 0)))
+        self._improver: Improver | None = None
+        self._untried: list[Any] = []
+        self._no_signal = True
+        codec = task.spaces.actions
+        self._blank = ConstantAction(
+            task, np.where(codec.whole, codec.low, (codec.low + codec.high) / 2)
         )
-        self._fit: _LastFit | None = None
 
     @property
-    def policy(self) -> Policy | None:
-        """`None` before the first fit."""
-        return self._fit.policy if self._fit else None
+    def policy(self) -> Policy:
+        """Before any learning, the first action or the middle of the box."""
+        return self._fit.policy or self._blank
 
     @property
     def fitted(self) -> int:
         """See `ReplayLearner`."""
-        return self._fit.samples if self._fit else 0
+        return self._fit.samples
 
-    def behaviour(self, chance: float, jitter: float) -> Behaviour:
+    @property
+    def rank(self) -> int | None:  # type: ignore[override]
+        """Where unordered actions have learned factors: those, and the level."""
+        choices = self.policy.actions.choices if isinstance(self.policy, ActorCritic) else ()
+        factors = sum(each.factors.shape[1] for each in choices)
+        return factors + 1 if factors else None
+
+    def predictions(self) -> tuple[str, Floats]:
         """See `ReplayLearner`."""
-        policy, hold = self.policy if chance < 1 else None, _LONGEST_HOLD ** self.task.rng.random()
-        return exploration.ExplorationPolicy(self.actions, policy, chance, jitter, hold)
+        return "reward", self._fit.rewards
+
+    def collect(self, sampler: Sampler, count: int) -> int | None:
+        """See `ReplayLearner`. A few resets, which take no step, show where episodes begin."""
+        wanted = min(count // 4, self.settings.initial_states - len(self.store.initial_states))
+        if wanted > 0:
+            made = sampler.roll_out([self.request(0, 1, 0) for _ in range(wanted)], False)
+            self.store.initial_states = np.vstack(
+                [self.store.initial_states, *(x.first for x in made)]
+            )
+        steps = self.store.all()
+        self._no_signal = _no_signal(steps)
+        if isinstance(self.policy, ActorCritic):
+            self._untried = exploration.untried_values(self.policy, steps)
+        super().collect(sampler, count)
+        return sampler.episode_limit
+
+    def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
+        """See `ReplayLearner`."""
+        learned = (
+            self.policy
+            if isinstance(self.policy, ActorCritic) and chance < 1 and not self._no_signal
+            else None
+        )
+        hold = self.settings.branch_steps ** self.task.rng.random()
+        codec = self.task.spaces.actions
+        return exploration.ExplorationPolicy(
+            codec, guide or learned, chance, jitter, hold, self._untried
+        )
 
     def branch_points(self, states: Floats, count: int) -> Ints:
         """By their leverage."""
-        return exploration.leveraged(states, self.store.all("states").states, count, self.task.rng)
+        seen, power = self.store.all("states").states, self.settings.leverage_power
+        return exploration.leveraged(states, seen, count, power, self.task.rng)
 
     def ask(self, count: int) -> tuple[Floats, Floats]:
-        """See `ReplayLearner`."""
-        states = requests.states(self.task.spaces.states, self.store, count, self.task.rng)
-        return states, requests.actions(self.actions, self.policy, states, self.task.rng)
+        """Half of the actions are random, and half are near the policy's."""
+        task, policy = self.task, self.policy
+        states = exploration.asked_states(task.spaces.states, self.store.all(), count, task.rng)
+        actions = exploration.any_actions(task.spaces.actions, count, task.rng)
+        if isinstance(policy, ActorCritic):
+            observed = self._at_start(states[::2])._replace(
+                steps=task.rng.integers(task.periods or 1, size=len(states[::2]))
+            )
+            own = np.clip(
+                policy.scores(policy.state_map.states(observed, policy.actions), observed.steps),
+                -1,
+                1,
+            )
+            actions[::2] = policy.actions.chosen(
+                own + self.settings.jitter * task.rng.uniform(-1, 1, own.shape)
+            )
+        return states, actions
 
-    def fit(self, collected: Any, last: bool) -> tuple[DynamicsModel | None, Any, bool]:
+    def _at_start(self, states: Floats) -> Observed:
+        return Observed.first(states, self.settings.most_lags, self.task.spaces.actions)
+
+    def fit(
+        self, collected: int | None, last: bool
+    ) -> tuple[DynamicsModel, Samples, int | None, bool] | None:
         """The dynamics model, unless hardly any samples are new."""
         if len(self.store) < FEWEST or not self.is_due:
-            return None, collected, last
-        metrics = self._fit.metrics if self._fit else None
+            return None
+        samples = Samples.of(self.store, self.task.spaces.actions, self.settings, self.task.rng)
         return (
-            DynamicsModel.fit(self.store.all(), self.actions, metrics, self.task.rng),
+            *DynamicsModel.fit(samples, self.task.spaces, self.settings, self.task.rng),
             collected,
             last,
         )
 
-    def improve(self, model: tuple[DynamicsModel | None, Any, bool]) -> Summary:
-        """See `Learner`."""
-        (found, returns, last), steps, rng = model, self.store.all(), self.task.rng
-        if found is None:
-            return Summary(note=schedule.TOO_FEW, returns=tuple(returns or ()))
-        support, allowed = None if self.own else Support.of(steps, self.actions, rng), None
-        if steps.masks is not None:
-            none = np.zeros(len(steps.masks), int)
-            allowed = fitted(Data(steps.states, 1.0 * steps.masks, none > 0, none), None, 60, rng)[
-                0
-            ]
-        improver = Improver(Rollouts(found, self._horizon, support), self.store, rng)
-        policy, number = self.policy, self._fit.number if self._fit else 0
+    def improve(self, model: tuple[DynamicsModel, Samples, int | None, bool] | None) -> Summary:
+        """Improve a policy of each family that is due, and rank them by their return in the model."""
+        if model is None:
+            return Summary(self.rank, note=schedule.TOO_FEW)
+        (dynamics, samples, limit, last), old, settings = model, self._fit, self.settings
+        self._improver = improver = self._improver_in(dynamics, samples)
         # Told a heap at once, it has had no rounds in which to improve on the way.
-        missed = _rounds_missed(self.fitted, len(self.store)) if self.store.count(LOGS) else 0
-        for settings in [_USUAL] * missed + [_final(len(self.store)) if last else _USUAL]:
-            policy, number = (
-                improver.improved(policy, settings, _spacing(number), allowed),
-                number + 1,
-            )
-        assert policy is not None
-        self._fit = _LastFit(
-            policy, found.metrics, (found.shift, found.unit), len(self.store), number
+        missed = np.log(len(self.store) / max(old.samples, 2 * schedule.FIRST_ROUND)) / np.log(
+            self.growth
         )
-        return Summary(note=schedule.LOGS_ONLY * (not self.own), returns=tuple(returns or ()))
+        iterations = int(settings.iterations * np.clip(missed, 1 + last, 4))
+        iterations = 2 if _no_signal(samples.steps) else iterations
+        widest, found = max(0.6**old.number, 0.15), list[ActorCritic]()
+        was_linear = old.policy is not None and old.policy.line is not None
+        for linear in (True, False):
+            if linear == was_linear or last or old.number < 2 or old.number % 2:
+                start = found[0] if found and (was_linear or not old.policy) else old.policy
+                first = improver.imitation(start, linear)
+                found += improver.improved(
+                    first, linear, iterations // (1 + (linear and not was_linear)), widest
+                )
+        ranked = improver.ranked(found)
+        self._fit = _LastFit(ranked[0], len(self.store), old.number + 1, dynamics.diagnosis.rewards)
+        amiss = findings.of(dynamics, samples, self.task.spaces.states, limit, bool(ranked[0].lags))
+        return Summary(
+            self.rank,
+            note=schedule.LOGS_ONLY * (not self.own),
+            candidates=tuple(ranked),
+            findings=tuple(amiss),
+        )
 
-    def act(self, states: Floats, steps: Ints, masks: Bools | None) -> Floats:
-        """See `Learner`. Before any learning, the first action or the middle of the box."""
-        if (policy := self.policy) is None:
-            return self.actions.chosen(np.zeros((len(states), self.actions.width)), masks)
-        masks = policy.masks(states) if masks is None else masks
-        return self.actions.chosen(policy(states, steps)[1], masks)
+    def _improver_in(self, model: DynamicsModel, samples: Samples) -> Improver:
+        transition, steps, rng = model.transition, samples.steps, self.task.rng
+        states = transition.state_map.states(samples.observed, transition.actions)
+        support = None if self.own else Support.of(states, steps.actions, transition.actions, rng)
+        initial = np.vstack([self.store.initial_states, steps.states[steps.known("steps") == 0]])
+        rollouts = Rollouts(model, self.task, self.settings, support)
+        return Improver(
+            rollouts,
+            samples,
+            self._at_start(initial),
+            self._allowed(transition.state_map.features(states), samples),
+        )
 
-    def values(self, states: Floats, periods: Ints) -> Floats:
-        """V, in the env's reward units."""
-        if self._fit is None:
-            return np.zeros(len(states))
-        (shift, unit), gamma = self._fit.units, self._horizon.discount
-        left = np.inf if self._horizon.periods is None else self._horizon.periods - periods
-        steps = left if gamma == 1 else (1 - gamma**left) / (1 - gamma)
-        return np.asarray(unit * self._fit.policy(states, periods)[0] + shift * steps)
+    def _allowed(self, features: Floats, samples: Samples) -> Regression | None:
+        """The model's states have no masks, so those are fitted too."""
+        if (masks := samples.steps.masks) is None:
+            return None
+        data = Data(features, 1.0 * masks, samples.draws, np.zeros(len(masks), int), samples.draws)
+        return Selection(
+            data, [SPARSE] * (masks.shape[1] <= _MOST_MASK_SEARCHES), self.settings
+        ).finished(self.task.rng)
+
+    def best_constant(self, length: int) -> Any:
+        """See `ReplayLearner`."""
+        if self._improver is None or not isinstance(self.policy, ActorCritic):
+            return self._blank.action
+        return self._improver.best_constant(self.policy, length)
 
     def state(self) -> Arrays:
         """The last fit."""
-        if (fit := self._fit) is None:
-            return {}
-        arrays = _files.prefixed("policy", fit.policy.function.arrays())
-        arrays |= (
-            _files.prefixed("allowed", fit.policy.allowed.arrays()) if fit.policy.allowed else {}
-        )
-        arrays |= dict(zip(("delta_metric", "reward_metric"), fit.metrics, strict=True))
-        return arrays | {
-            "units": np.array(fit.units),
-            "counts": np.array([fit.samples, fit.number]),
-        }
+        fit = self._fit
+        arrays = _files.prefixed("policy", policies.saved(fit.policy))
+        return arrays | {"counts": np.array([fit.samples, fit.number]), "rewards": fit.rewards}
 
     def restore(self, arrays: Arrays, rank: int | None) -> None:
         """See `Learner`."""
-        if "units" in arrays:
-            function, allowed = (_files.section(name, arrays) for name in ("policy", "allowed"))
-            policy = Policy(
-                Function.from_arrays(function),
-                self._horizon,
-                Function.from_arrays(allowed) if allowed else None,
-            )
-            metrics = arrays["delta_metric"], arrays["reward_metric"]
-            self._fit = _LastFit(
-                policy, metrics, tuple(arrays["units"]), *arrays["counts"].tolist()
-            )
-            self.act(np.zeros((1, self.task.spaces.states.width)), np.zeros(1, int), None)
+        policy = policies.restored(self.task, _files.section("policy", arrays))
+        samples, number = arrays["counts"].tolist()
+        self._fit = _LastFit(policy, samples, number, arrays["rewards"])
+        self.policy.act(self._at_start(np.zeros((1, self.task.spaces.states.width))))
 
 
-def _final(samples: int) -> PlannerSettings:
-    """The last policy of a call is the answer, so it gets what detail the samples can bear."""
-    return PlannerSettings(30, int(np.clip(samples // 20, _USUAL.anchors, 2 * _USUAL.anchors)))
-
-
-def _spacing(refits: int) -> float:
-    """Of the anchor actions at the start of a refit: the whole range at first, and then less."""
-    return max(0.15, 0.75**refits)
-
-
-def _rounds_missed(before: int, now: int) -> int:
-    growth = now / max(before, schedule.FIRST_ROUND)
-    return int(np.clip(np.log(growth) / np.log(schedule.GROWTH) - 1, 0, 6))
+def _no_signal(steps: Transitions) -> bool:
+    """Whether every step has paid the same and none has ended, so that no policy is better."""
+    return not (steps.terminated.any() or (steps.rewards != steps.rewards[:1]).any())

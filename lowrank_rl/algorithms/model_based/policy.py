@@ -1,55 +1,139 @@
-"""What the learner with no grid has to show: a value and an action for any observation."""
+"""The actor and the critic: an action and a value for any observation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl import _files
+from lowrank_rl._types import Arrays, Bools, Floats, Ints
+from lowrank_rl.algorithms.learner import Task
+from lowrank_rl.algorithms.model_based.actions import Actions
+from lowrank_rl.algorithms.model_based.states import StateMap
+from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.regression.functions import Function
+from lowrank_rl.regression.selection import Regression
 
 _LONGEST_VIEW = 1000  # steps, where gamma is 1 and nothing else limits them
 
 
-@dataclass(frozen=True)
-class Horizon:
-    """How the future counts. With a deadline, the policy sees the time left; the model does not."""
-
-    gamma: float
-    periods: int | None
-
-    @property
-    def discount(self) -> float:
-        """Gamma, kept below 1 so that a policy that never ends has a value."""
-        return self.gamma if self.periods else min(self.gamma, 1 - 1 / _LONGEST_VIEW)
-
-    @property
-    def length(self) -> float:
-        """About how many steps count."""
-        return min(1 / max(1 - self.discount, 1e-12), self.periods or np.inf)
-
-    def inputs(self, states: Floats, periods: Ints) -> Floats:
-        """The states, and the root of the periods left, as the last few differ most."""
-        if self.periods is None:
-            return states
-        return np.column_stack([states, np.sqrt(np.maximum(self.periods - periods, 1))])
+def discount(task: Task) -> float:
+    """Gamma, kept below 1 so that a policy that never ends has a value."""
+    return task.discount if task.periods else min(task.discount, 1 - 1 / _LONGEST_VIEW)
 
 
-@dataclass(frozen=True)
-class Policy:
-    """One regression on the anchor states gives V and the actions' scores."""
+def horizon(task: Task) -> float:
+    """About how many steps count."""
+    return min(1 / max(1 - discount(task), 1e-12), task.periods or np.inf)
 
+
+def policy_inputs(task: Task, state_map: StateMap, states: Floats, steps: Ints) -> Floats:
+    """The state's features and, with a deadline, the root of the periods left: the last differ most."""
+    features = state_map.features(states, with_angles=False)
+    if task.periods is None:
+        return features
+    return np.column_stack([features, np.sqrt(np.maximum(task.periods - steps, 1))])
+
+
+@dataclass(frozen=True, eq=False)
+class ActorCritic(Policy):
+    """One regression on the anchor states gives V and the actions' scores.
+
+    In a linear policy, only V has weights on the anchors.
+
+    Attributes:
+        task: The problem.
+        state_map: What a state is.
+        actions: What the scores mean.
+        function: V in the model's unit of reward, and then the scores.
+        units: The reward that V takes as 0, and the one that it takes as 1, less that.
+        allowed: The chance that each action is allowed, if the env forbids any.
+    """
+
+    kind = "actor-critic"
+    task: Task
+    state_map: StateMap
+    actions: Actions
     function: Function
-    horizon: Horizon
-    allowed: Function | None = None
+    units: Floats
+    allowed: Regression | None = None
+
+    @cached_property
+    def lags(self) -> int:  # type: ignore[override]
+        """See `Policy`."""
+        return self.state_map.lags * bool(self.function.scale.factor[self._past].any())
+
+    @cached_property
+    def _past(self) -> slice:
+        """Of the function's inputs."""
+        first = len(self.state_map.periods) - len(self.state_map.angles)
+        width = self.state_map.width(self.actions) - len(self.state_map.periods)
+        return slice(first, first + width)
+
+    def blinded(self, to_all: bool = False) -> Self:
+        """The same, with the past held at its mean; or with everything, which is a constant."""
+        factor = self.function.scale.factor.copy()
+        factor[slice(None) if to_all else self._past] = 0
+        scale = replace(self.function.scale, factor=factor)
+        return replace(self, function=replace(self.function, scale=scale))
+
+    @cached_property
+    def line(self) -> Floats | None:
+        """If it is linear, the scores' constants and their slopes in the standardised inputs."""
+        weights, count = self.function.weights[:, 1:], len(self.function.features.anchors)
+        return None if weights[-count:].any() else weights[:-count]
+
+    def inputs(self, states: Floats, steps: Ints) -> Floats:
+        """Of the function."""
+        return policy_inputs(self.task, self.state_map, states, steps)
+
+    def scores(self, states: Floats, steps: Ints) -> Floats:
+        """(n, width), for the model's states."""
+        if (line := self.line) is None:
+            return self.function(self.inputs(states, steps))[:, 1:]
+        return np.asarray(
+            line[0] + (line[1:].T @ self.function.scale(self.inputs(states, steps)).T).T
+        )
 
     def masks(self, states: Floats) -> Bools | None:
-        """The actions that the env is likely to allow, if it forbids any."""
+        """The actions that the env is likely to allow in the model's states."""
         if self.allowed is None:
             return None
-        chances = self.allowed(states)
+        chances = self.allowed(self.state_map.features(states))
         return np.asarray(chances >= np.minimum(chances.max(axis=1, keepdims=True), 0.5))
 
-    def __call__(self, states: Floats, periods: Ints) -> tuple[Floats, Floats]:
-        """V in the model's reward units, (n,), and the scores, (n, width)."""
-        outputs = self.function(self.horizon.inputs(states, periods))
-        return outputs[:, 0], outputs[:, 1:]
+    def act(self, observed: Observed) -> Floats:
+        """See `Policy`."""
+        states = self.state_map.states(observed, self.actions)
+        masks = self.masks(states) if observed.masks is None else observed.masks
+        return self.actions.chosen(self.scores(states, observed.steps), masks)
+
+    def values(self, observed: Observed) -> Floats:
+        """V, in the env's own units."""
+        states, gamma = self.state_map.states(observed, self.actions), discount(self.task)
+        left = np.inf if self.task.periods is None else self.task.periods - observed.steps
+        steps = left if gamma == 1 else (1 - gamma**left) / (1 - gamma)
+        found = self.function(self.inputs(states, observed.steps))[:, 0]
+        return np.asarray(self.units[0] * steps + self.units[1] * found)
+
+    def arrays(self) -> Arrays:
+        """See `Policy`."""
+        states = {name: getattr(self.state_map, name) for name in StateMap.__annotations__}
+        allowed = self.allowed.arrays() if self.allowed else {}
+        parts = {"states": states, "actions": self.actions.arrays(), "allowed": allowed}
+        arrays = {f"{name}.{key}": x for name, part in parts.items() for key, x in part.items()}
+        return arrays | _files.prefixed("function", self.function.arrays()) | {"units": self.units}
+
+    @classmethod
+    def from_arrays(cls, task: Task, arrays: Arrays) -> Self:
+        """See `Policy`."""
+        allowed = _files.section("allowed", arrays)
+        return cls(
+            task,
+            _files.record(StateMap, "states", arrays),
+            Actions.from_arrays(task.spaces.actions, _files.section("actions", arrays)),
+            Function.from_arrays(_files.section("function", arrays)),
+            arrays["units"],
+            Regression.from_arrays(allowed) if allowed else None,
+        )

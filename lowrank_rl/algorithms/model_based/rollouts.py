@@ -1,17 +1,21 @@
-"""Roll-outs in the fitted model, which cost no samples."""
+"""Roll-outs in the fitted model, which cost no samples.
 
+Batches of states are stored column by column, since NumPy is slow along a short last axis.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from lowrank_rl._settings import Settings
 from lowrank_rl._types import Floats, Ints
+from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
-from lowrank_rl.algorithms.model_based.policy import Horizon, Policy
+from lowrank_rl.algorithms.model_based.policy import ActorCritic, discount, horizon
 from lowrank_rl.algorithms.model_based.support import Support
-
-STEPS = 12
-_LAMBDA = 0.85  # on a menu, where a late switch of action makes a long return jump
 
 
 class Paths(NamedTuple):
@@ -20,8 +24,8 @@ class Paths(NamedTuple):
     Attributes:
         q: Their λ-returns, (m, n).
         paid: The discounted rewards on the way, (m, n).
-        states: After each step, (STEPS, m, n, d).
-        weights: The discount times the chance that the episode still runs, (STEPS, m, n).
+        states: After each step from the first of them, (steps, n, d).
+        weights: The discount times the chance that the episode still runs there, (steps, n).
     """
 
     q: Floats
@@ -35,73 +39,108 @@ class Rollouts:
     """Follows policies in one model. With a `support`, a step that leaves it pays the least."""
 
     model: DynamicsModel
-    horizon: Horizon
+    task: Task
+    settings: Settings
     support: Support | None = None
 
     @property
-    def _worst(self) -> float:
-        """Below the least reward seen, which may be the only one."""
-        return self.model.rewards[0] - (self.support is not None)
+    def steps(self) -> int:
+        """In a branch."""
+        return int(min(self.settings.rollout_steps, np.ceil(3 * horizon(self.task) - 2)))
+
+    @cached_property
+    def shift(self) -> float:
+        """The reward that V takes as 0. Where episodes end, a shift would change the problem."""
+        return float(self.model.limits[0, 1]) * (self.model.end is None)
+
+    @cached_property
+    def _value_range(self) -> tuple[float, float]:
+        """What the rewards seen could add up to."""
+        (low, high), last = self.model.limits[0] - self.shift, self.model.limits[1]
+        low, high = horizon(self.task) * np.array([low - (self.support is not None), high])
+        if self.model.end is not None:
+            return min(low, 0) + min(last[0], 0), max(high, 0) + max(last[1], 0)
+        return low, high
 
     def bounded(self, values: Floats) -> Floats:
-        """Values within what the rewards seen could add up to."""
-        low, high = self._worst, self.model.rewards[1]
-        if self.model.end is not None or self.horizon.periods:
-            low, high = min(low, 0), max(high, 0)
-        return np.asarray(np.clip(values, low * self.horizon.length, high * self.horizon.length))
+        """Values within that range."""
+        return np.asarray(np.clip(values, *self._value_range))
+
+    def residuals(self, count: int, copies: int) -> Floats:
+        """The same noise for each copy of `count` states."""
+        residuals = self.model.transition.residuals
+        return np.tile(residuals[self.task.rng.integers(len(residuals), size=count)].T, copies).T
 
     def _step(
-        self, states: Floats, actions: Floats, periods: Ints, residuals: Floats
+        self, states: Floats, actions: Floats, steps: Ints, residuals: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        outside = 0 if self.support is None else self.support.penalty(states, actions)
-        rewards, states, going = self.model.step(states, actions, residuals)
+        rewards, later, going = self.model.step(states, actions, residuals)
         if self.support is not None:
-            rewards = rewards + outside * (self._worst - rewards)
-        if self.horizon.periods:
-            going = going * (periods + 1 < self.horizon.periods)
-        return rewards, states, self.horizon.discount * going
+            worst = self.model.limits[0, 0] - 1  # below the least seen, which may be the only one
+            rewards = rewards + self.support.penalty(states, actions) * (worst - rewards)
+        if self.task.periods:
+            going = going * (steps + 1 < self.task.periods)
+        return rewards - self.shift, later, going
 
     def branches(
         self,
-        policy: Policy,
+        policy: ActorCritic,
         start: tuple[Floats, Ints],
         first: Floats,
-        jitter: float,
-        rng: np.random.Generator,
+        jitter: Floats,
+        decay: float,
     ) -> Paths:
         """Take each of the `first` actions, (m, n, axes), and then the policy's, jittered.
 
-        A state's m branches share their noise, so that it drops out of their differences.
+        The m branches have common random numbers, so that noise drops out of their differences.
+        `start` holds n states for all, or m · n.
         """
-        model, (m, n, _) = self.model, first.shape
-        states, periods = np.tile(start[0], (m, 1)), np.tile(start[1], m)
-        actions, decay = first.reshape(m * n, -1), 1 if model.actions.menu is None else _LAMBDA
-        q, paid, weight, path, weights = np.zeros(m * n), np.zeros(m * n), np.ones(m * n), [], []
-        for step in range(STEPS):
-            residuals = np.tile(model.residuals[rng.integers(len(model.residuals), size=n)], (m, 1))
-            rewards, states, going = self._step(states, actions, periods + step, residuals)
-            paid, weight = paid + weight * rewards, weight * going
-            values, scores = policy(states, periods + step + 1)
-            share = decay**step * (1 - decay if step < STEPS - 1 else 1)
-            q += share * (paid + weight * self.bounded(values))
-            path.append(states.reshape(m, n, -1))
-            weights.append(weight.reshape(m, n))
-            noise = np.tile(rng.standard_normal((n, model.actions.width)), (m, 1))
-            actions = model.actions.chosen(scores + jitter * noise, policy.masks(states))
+        (m, n, _), last = first.shape, self.steps - 1
+        states, steps = (np.tile(each.T.copy(), m * n // len(each)).T for each in start)
+        actions, q, paid, weight = (
+            np.asfortranarray(first.reshape(m * n, -1)),
+            np.zeros(m * n),
+            np.zeros(m * n),
+            np.ones(m * n),
+        )
+        path, weights = [], []
+        for step in range(last + 1):
+            rewards, states, going = self._step(states, actions, steps + step, self.residuals(n, m))
+            paid, weight = paid + weight * rewards, weight * going * discount(self.task)
+            path.append(states[:n])
+            weights.append(weight[:n])
+            if share := decay**step * (1 - decay * (step < last)):
+                outputs = policy.function(policy.inputs(states, steps + step + 1))
+                q += share * (paid + weight * self.bounded(outputs[:, 0]))
+            if step < last:
+                scores = outputs[:, 1:] if share else policy.scores(states, steps + step + 1)
+                noise = np.tile(
+                    jitter[:, None] * self.task.rng.standard_normal((len(jitter), n)), m
+                ).T
+                actions = policy.actions.chosen(scores + noise, policy.masks(states))
         return Paths(q.reshape(m, n), paid.reshape(m, n), np.array(path), np.array(weights))
 
-    def worth(self, policies: list[Policy], starts: Floats, rng: np.random.Generator) -> Floats:
-        """Each policy's mean return over whole episodes, with the same starts and noise."""
-        model, m, n = self.model, len(policies), len(starts)
-        states, paid, weight = np.tile(starts, (m, 1)), np.zeros(m * n), np.ones(m * n)
-        for period in range(self.horizon.periods or int(min(5 * self.horizon.length, 500))):
-            periods, parts = np.full(n, period), zip(policies, np.split(states, m), strict=True)
-            actions = model.actions.chosen(
-                np.vstack([each(x, periods)[1] for each, x in parts]), policies[0].masks(states)
+    def returns(
+        self,
+        act: Callable[[Floats, Ints], Floats],
+        copies: int,
+        start: tuple[Floats, Ints],
+        gamma: float,
+        length: int,
+    ) -> Floats:
+        """The returns of several policies from the same states, with the same noise, (copies, n).
+
+        `act` gets each policy's states, one policy after another.
+        """
+        n = len(start[0])
+        states, steps = np.tile(start[0].T.copy(), copies).T, np.tile(start[1], copies)
+        paid, weight = np.zeros(copies * n), np.ones(copies * n)
+        for step in range(length):
+            actions = act(states, steps + step)
+            rewards, states, going = self._step(
+                states, actions, steps + step, self.residuals(n, copies)
             )
-            residuals = np.tile(model.residuals[rng.integers(len(model.residuals), size=n)], (m, 1))
-            rewards, states, going = self._step(states, actions, np.tile(periods, m), residuals)
-            paid, weight = paid + weight * rewards, weight * going
-            if weight.max() < 0.01:
+            paid, weight = paid + weight * rewards, weight * going * gamma
+            if weight.max() < 0.02:
                 break
-        return np.asarray(paid.reshape(m, n).mean(axis=1))
+        return paid.reshape(copies, n)

@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 
 from lowrank_rl._types import Floats
 from lowrank_rl.algorithms.model_based.actions import Actions
-from lowrank_rl.data.store import Transitions
 from lowrank_rl.regression.functions import Scale
 
 _POINTS = 2000
@@ -24,10 +23,10 @@ class Support:
     reach: float
 
     @classmethod
-    def of(cls, steps: Transitions, actions: Actions, rng: np.random.Generator) -> Self:
+    def of(cls, states: Floats, taken: Floats, actions: Actions, rng: np.random.Generator) -> Self:
         """Actions keep the scale of their range, since the logs may never have varied one."""
-        some, scale = rng.permutation(len(steps.rewards))[:_POINTS], Scale.of(steps.states)
-        points = np.hstack([scale(steps.states[some]), actions.inputs(steps.actions[some])])
+        some, scale = rng.permutation(len(states))[:_POINTS], Scale.of(states)
+        points = np.hstack([scale(states[some]), actions.inputs(taken[some])])
         tree = KDTree(points)
         return cls(
             actions, scale, tree, float(np.quantile(tree.query(points, 2)[0][:, 1], 0.95)) + 1e-3

@@ -1,0 +1,52 @@
+"""Variants of the agent: each without one part, or with all of its constants changed at random."""
+
+import contextlib
+import dataclasses
+from unittest import mock
+
+import numpy as np
+
+from lowrank_rl._settings import Settings
+from lowrank_rl.agents.judge import Judge
+from lowrank_rl.algorithms.model_based import dynamics, exploration, steps
+from lowrank_rl.algorithms.model_based.states import StateMap
+from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.regression import families
+
+
+def _settings(**changes):
+    return mock.patch.object(ReplayLearner, "settings", Settings(**changes))
+
+
+def _no_angles(codec, states, later):
+    return StateMap.plain(codec.width)
+
+
+WITHOUT = {
+    "sparse terms": lambda: _settings(most_terms=0),
+    "quadratic forms": lambda: mock.patch.object(dynamics, "FAMILIES", families.FAMILIES[:2]),
+    "the model's kernel": lambda: _settings(model_anchors=0),
+    "memory": lambda: _settings(memory_gain=np.inf),
+    "angles": lambda: mock.patch.object(StateMap, "found", _no_angles),
+    "action factors": lambda: _settings(factor_margin=np.inf),
+    "leverage of actions": lambda: mock.patch.object(exploration, "untried_values", lambda *_: []),
+    "leverage of states": lambda: _settings(leverage_power=0),
+    "branching": lambda: _settings(episode_share=2),
+    "momentum": lambda: _settings(momentum=0),
+    "leaps": lambda: _settings(leap_weight=0),
+    "relevance": lambda: mock.patch.object(steps, "relevance", lambda x, _: np.ones(len(x))),
+    "selection by episodes": lambda: mock.patch.object(Judge, "_trials", lambda *_: 0),
+    "judging": lambda: mock.patch.object(ReplayLearner, "judged_share", lambda *_: 0),
+}
+RANDOM_FACTORS = "random factors"
+
+
+def applied(variant, seed):
+    """A context in which agents are that variant."""
+    if variant == RANDOM_FACTORS:
+        rng, changes = np.random.default_rng(seed), {}
+        for field in dataclasses.fields(Settings):
+            value = field.default * 2 ** rng.uniform(-1, 1)
+            changes[field.name] = round(value) if field.type is int else value
+        return _settings(**changes)
+    return WITHOUT.get(variant, contextlib.nullcontext)()

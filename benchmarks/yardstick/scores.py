@@ -1,0 +1,127 @@
+"""How good the policies are."""
+
+import joblib
+import numpy as np
+from matplotlib.figure import Figure
+
+from . import ablations, problems, runs
+from .runs import Run
+from .tables import show
+
+PARTS = {"tuned on": problems.TUNED_ON, "set aside": problems.SET_ASIDE}
+DEEP = [
+    *("regulator", "battery", "Pendulum-v1", "zones", "thermocouples", "runaway"),
+    *("dead time", "yaw", "infusion", "trading", "four tanks", "extraction"),
+]
+"""TQC takes minutes a run, so it has only these."""
+TUNING_SEED = 100
+_TIE = 0.03
+
+
+def _scores(names, seeds, **more):
+    found = runs.ours([Run(name, seed, **more) for seed in seeds for name in names])
+    return {
+        name: problems.clipped([found[Run(name, seed, **more)]["score"] for seed in seeds])
+        for name in names
+    }
+
+
+def _summary(by_problem):
+    """Each problem counts the same, however many runs it has."""
+    every = np.sort(np.concatenate(list(by_problem.values())))
+    mean = np.mean([np.mean(each) for each in by_problem.values()])
+    tenth = every[: -(-len(every) // 10)].mean()
+    return len(by_problem), len(every), f"{mean:.2f}", f"{tenth:.2f}", f"{np.mean(every < 0):.0%}"
+
+
+def _best_peer(stored, name):
+    return max((np.median(x[name]), method) for method, x in stored.items() if name in x)
+
+
+def score(seeds):
+    """The whole yardstick beside the peers. It shows no single problem that is set aside."""
+    stored, lines = runs.stored_scores(), []
+    old, figure = stored.pop("df6f71a"), Figure(figsize=(8.4, 3.2), layout="constrained")
+    for axes, (part, names) in zip(figure.subplots(1, 2, sharey=True), PARTS.items(), strict=True):
+        own = _scores(names, seeds)
+        methods = {"LoRaPI": own, "LoRaPI at commit df6f71a": old} | stored
+        for method, found in methods.items():
+            if found := {name: found[name] for name in names if name in found}:
+                lines.append([part, method, *_summary(found)])
+                medians = np.sort([np.median(each) for each in found.values()])
+                shares = (np.arange(len(medians)) + 0.5) / len(medians)
+                style = {"color": f"C{list(methods).index(method)}", "markersize": 3}
+                axes.plot(shares, medians, "o-", label=method, **style)
+        best = {name: _best_peer(stored, name)[0] for name in names}
+        lines.append([part, "best peer in hindsight", *_summary({k: [x] for k, x in best.items()})])
+        ahead = sum(np.median(own[name]) >= best[name] - _TIE for name in names)
+        print(f"{part}: ahead of the best peer, or within {_TIE}, on {ahead} of {len(names)}")
+        axes.set(title=f"{len(names)} problems {part}", xlabel="share of problems, worst first")
+        axes.grid(alpha=0.25)
+    figure.axes[0].set(ylabel="score (1 is a practitioner's rule)")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize="small")
+    figure.savefig(runs.ROOT / "docs" / "img" / "yardstick.png", dpi=110)
+    show(["part", "method", "problems", "runs", "score", "worst tenth", "below 0"], *lines)
+
+
+def tuned_on(seeds):
+    """Each problem that was tuned on."""
+    _each([Run(name, 0) for name in problems.TUNED_ON], seeds, runs.stored_scores())
+
+
+def quick(seeds):
+    """Some tuned-on families on one tuning seed: the check to run after a change."""
+    _each([Run(name, 0) for name in problems.QUICK], [TUNING_SEED])
+    found = _summary(_scores(problems.QUICK, [TUNING_SEED]))
+    show(["problems", "runs", "score", "worst tenth", "below 0"], found)
+
+
+def other_budgets(seeds):
+    """Other sizes, and budgets other than the yardstick's."""
+    small = "delay", "hidden speed", "collinear cart", "crash", "shifts", "heading"
+    cases = [("regulator of 6", 0), ("catalogue of 2000", 20_000), ("Pendulum-v1", 200)]
+    cases += [("Pendulum-v1", 2000), ("Reacher-v5", 20_000), *((name, 2000) for name in small)]
+    _each([Run(name, 0, budget) for name, budget in cases], seeds)
+
+
+def _each(cases, seeds, stored=None):
+    found, lines = runs.ours([x._replace(seed=seed) for seed in seeds for x in cases]), []
+    for case in cases:
+        own = [found[case._replace(seed=seed)] for seed in seeds]
+        scores, returns, seconds = ([x[key] for x in own] for key in ("score", "return", "seconds"))
+        budget = case.budget or problems.problem(case.name, seeds[0]).budget
+        line = [case.name, f"{budget:,}", f"{np.median(scores):.2f} ({min(scores):.2f})"]
+        line += [f"{np.median(returns):.4g}", f"{np.median(seconds):.0f}"]
+        if stored:
+            peers = {method: x for method, x in stored.items() if method != "df6f71a"}
+            line.append("{:.2f}, {}".format(*_best_peer(peers, case.name)))
+        lines.append(line)
+    show(
+        ["problem", "samples", "score", "return", "seconds", *["best peer"] * bool(stored)], *lines
+    )
+
+
+def peers(seeds):
+    """Run the peers whose results are not stored yet."""
+    every = problems.TUNED_ON + problems.SET_ASIDE
+    cheap = "least squares", "random search", "fitted Q"
+    cases = [(method, name, seed) for seed in seeds for method in cheap for name in every]
+    cases += [("TQC", name, seed) for seed in seeds for name in DEEP]
+    joblib.Parallel(-1, batch_size=1)(joblib.delayed(runs.peer)(*case) for case in cases)
+
+
+def ablation(seeds):
+    """The quick problems at 2,000 samples, without each part in turn, on tuning seeds."""
+    seeds, lines = [TUNING_SEED + seed for seed in seeds], []
+    whole = _scores(problems.QUICK, seeds, budget=2000)
+    for variant in [*ablations.WITHOUT, ablations.RANDOM_FACTORS]:
+        found = _scores(problems.QUICK, seeds, budget=2000, variant=variant)
+        changes = {name: found[name] - whole[name] for name in whole}
+        every, worst = (
+            np.ravel(list(changes.values())),
+            min(changes, key=lambda x: changes[x].mean()),
+        )
+        change = f"{every.mean():+.3f} ± {2 * every.std() / len(every) ** 0.5:.3f}"
+        lines.append([variant, change, f"{worst}, {changes[worst].mean():+.2f}"])
+    print(f"With every part: {_summary(whole)[2]}")
+    show(["without", "change in score", "largest loss"], *lines)

@@ -1,0 +1,104 @@
+"""The hand-set numbers of the model-based learner. None has the units of a reward, state or action.
+
+They are no arguments of an agent. The benchmarks change them, to measure what each part buys and
+how much the result depends on their exact values.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each is followed by its meaning."""
+
+    # Collecting samples
+    episode_share: float = 0.5
+    """Of a round, for episodes. The rest branches from their states."""
+    branch_steps: int = 20
+    """In a roll-out from a snapshot, and the longest that a random action is held."""
+    jitter: float = 0.3
+    """The widest noise on an exploring action, in half-ranges."""
+    least_jitter: float = 0.01
+    """The narrowest."""
+    random_chance: float = 0.1
+    """The greatest chance, in each step of an exploring policy, of a random action."""
+    leverage_power: float = 4
+    """A snapshot is returned to in proportion to this power of its leverage."""
+    initial_states: int = 128
+    """How many resets are spent on seeing where episodes begin."""
+
+    # Fitting the model
+    held_out_share: float = 0.2
+    """Of the trajectories, on which the families of model are compared."""
+    search_rows: int = 2000
+    """On which terms are searched for. It grows with the root of the samples, as do the next two."""
+    most_terms: int = 40
+    """That the search adds for one output."""
+    model_anchors: int = 250
+    """Of the model's kernel."""
+    term_penalty: float = 2.5
+    """A term must gain this many times the logarithm of the rows in twice the log likelihood."""
+    least_gain: float = 0.02
+    """The share of the held-out error that a more flexible family must remove."""
+    exact: float = 1e-5
+    """An error below this share of an output's variance needs no further family."""
+    metric_power: float = 0.35
+    """A kernel's metric is this power of the mean outer product of the slopes."""
+    weight_floor: float = 0.6
+    """Rows count for less where errors are larger than this quantile of the newest rows' errors."""
+    most_lags: int = 6
+    """Of past observations, and of past actions, that a policy may use."""
+    memory_gain: float = 0.1
+    """The share of an output's error that the past must explain to be used."""
+    memory_floor: float = 0.02
+    """And the share of its variance."""
+    most_factors: int = 8
+    """Of an axis of unordered actions. With no more values than this, each gets a flag instead."""
+    factor_margin: float = 1.5
+    """How far a new factor's eigenvalue must top those that chance gives."""
+    orderliness: float = 0.7
+    """The share of the factors that a cubic in the index must explain for actions to be ordered."""
+    end_anchors: int = 60
+    """Of the kernel that tells where episodes end."""
+    end_ridge: float = 0.01
+    """The root of its prior's precision. An end is usually certain on one side of a sharp border."""
+
+    # Improving the policy
+    iterations: int = 14
+    """Of the actor and the critic in a round. The last round of a call has twice as many."""
+    branches: int = 2400
+    """Roll-outs in the model in one iteration."""
+    rollout_steps: int = 12
+    """In each, before the critic takes over."""
+    trace_decay: float = 0.85
+    """λ of the returns that compare unordered actions, where a late switch makes a return jump."""
+    policy_anchors: int = 250
+    """Of the kernel of the actor and the critic. It grows as the model's does."""
+    anchor_spacing: float = 0.3
+    """Between neighbouring anchors, in kernel lengths."""
+    on_policy_share: float = 0.6
+    """Of the roll-outs, that start where the policy's own have led."""
+    narrowest_step: float = 0.05
+    """Between the actions that are compared at the end, as a share of the spread of the policy's."""
+    learning_rate: float = 0.5
+    """The share of its step that the actor takes at first. It falls to a third of that."""
+    momentum: float = 0.6
+    """The share of its last step that the actor takes again. It falls to 0."""
+    reach: float = 4
+    """Its longest step, in distances between the actions that were compared."""
+    leap_weight: float = 30
+    """Of a random leap that gains, as few do."""
+    curvature_floor: float = 0.2
+    """The share of the mean curvature of Q that is added to each state's."""
+    actor_ridge: float = 0.03
+    """Of its regression."""
+    critic_ridge: float = 0.1
+    """Of its regression."""
+    model_episodes: int = 64
+    """On which policies are compared in the model."""
+    simplicity: float = 0.005
+    """The share of the gain on a constant action that a simpler policy may lose, and be chosen."""
+
+    def grown(self, size: int, samples: int) -> int:
+        """A size that suits 5,000 samples, for this many: it goes as their root, within limits."""
+        return int(size * min(max(samples / 5000, 1) ** 0.5, 3))

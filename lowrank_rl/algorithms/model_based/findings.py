@@ -1,0 +1,60 @@
+"""Put what a fit shows to be amiss into words, each with its cause and its fix."""
+
+import numpy as np
+
+from lowrank_rl.algorithms.learner import Finding
+from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
+from lowrank_rl.algorithms.model_based.samples import Samples
+from lowrank_rl.spaces.codec import Codec
+
+_MUCH = 0.15  # of an output's variance
+
+
+def of(
+    model: DynamicsModel, samples: Samples, observations: Codec, limit: int | None, remembers: bool
+) -> list[Finding]:
+    """`limit` is the step at which episodes are cut, and `remembers` whether the policy does."""
+    found, state_map, diagnosis = [], model.transition.state_map, model.diagnosis
+    if samples.false_end:
+        text = (
+            f"every episode that reaches step {samples.false_end} ends there, and the observation "
+            "does not tell the time, so a time limit is being reported as terminated. The agent "
+            "treats it as a time limit; return truncated there, or pass periods for a true deadline"
+        )
+        found.append(Finding("time limit", text, True))
+    if remembers:
+        seen, taken = state_map.memory
+        cause = (
+            "the observation is incomplete, or actions are delayed"
+            if seen
+            else "actions are delayed, so the observation is incomplete"
+        )
+        text = (
+            f"{cause}: the last {seen} observations and {taken} actions predict what the present "
+            "one does not. The policy remembers them, so pass the state that predict returns back "
+            "to it; or put what is missing into the observation"
+        )
+        found.append(Finding("memory", text, True))
+    if diagnosis.systematic.max() > _MUCH:
+        names = [observations.labels[axis] for axis in state_map.plain_axes]
+        names += [f"the angle of {observations.labels[axis]}" for axis in state_map.circles[0]]
+        text = (
+            f"the model predicts {[*names, 'the reward'][diagnosis.systematic.argmax()]} poorly: "
+            f"errors that last from step to step make up {diagnosis.systematic.max():.0%} of its "
+            "variance. Learn on, or add what it depends on to the observation"
+        )
+        found.append(Finding("model", text, None))
+    steps = samples.steps
+    if (reached := int(steps.known("steps").max()) + 1) > 0:
+        last = steps.known("steps") == reached - 1
+        ends = samples.false_end or np.any(
+            (steps.terminated | (steps.known("truncated") > 0))[last]
+        )
+        if not ends:
+            text = (
+                f"no sample lies past step {reached:,} of an episode"
+                f"{f' of {limit:,}' if limit else ', and none was seen to end'}, so the policy may "
+                "be poor later on; give one call of learn a budget of several whole episodes"
+            )
+            found.append(Finding("coverage", text, False))
+    return found

@@ -1,0 +1,184 @@
+"""Low-rank effects of a category with many values: y = f(x) + Σₖ uₖ(x) wₖ(a), with u linear in x.
+
+The factors w are shared by all the outputs. They are fitted by variational alternating least
+squares, with the prior w ~ N(0, I), from spectral estimates of what the fit still misses.
+"""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from lowrank_rl._settings import Settings
+from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl.regression.functions import Scale
+from lowrank_rl.regression.rows import least_squares
+
+_SIGNIFICANT = 3.5  # standard errors
+_SWEEPS = 6
+
+
+def category_factors(
+    points: Floats,
+    codes: Ints,
+    known: Floats,
+    targets: Floats,
+    settings: Settings,
+    fit: bool = True,
+) -> Floats:
+    """Each value's further factors, (count, rank), the strongest first. The rank is found.
+
+    Args:
+        points: Standardised inputs x, (n, d).
+        codes: Each row's value, from 0.
+        known: The factors that the values have already, (count, any).
+        targets: (n, outputs).
+        settings: For the most factors, and what tells one from chance.
+        fit: If false, first guesses are enough, which show whether there are any factors.
+    """
+    lifted = np.column_stack([np.ones(len(points)), points])
+    count, products = len(known), known[codes][:, :, None] * lifted[:, None]
+    common = np.column_stack([lifted, points**2, products.reshape(len(codes), -1)])  # of f
+    sums = sparse.csr_array(
+        (np.ones(len(codes)), (codes, np.arange(len(codes)))), (count, len(codes))
+    )
+    errors = targets - common @ least_squares(common, targets, 1e-8)
+    errors /= errors.std(axis=0) + 1e-3 * targets.std(axis=0) + 1e-30
+    if not (blocks := _affected(lifted, sums, errors)).any():
+        return np.zeros((count, 0))
+    used = blocks.any(axis=0)
+    targets, errors, blocks = errors[:, used], errors[:, used], blocks[:, used]
+    factors = strengths = np.zeros((count, 0))
+    while (room := min(settings.most_factors - known.shape[1], count - 1) - factors.shape[1]) > 0:
+        new = _spectral(lifted, sums, errors, blocks, settings.factor_margin)[:, :room]
+        if not new.size:
+            break
+        if not fit:
+            return new
+        factors, strengths, errors = _alternated(
+            lifted, common, codes, sums, targets, blocks, np.hstack([factors, new])
+        )
+    if not factors.size:
+        return factors
+    sizes, turn = np.linalg.eigh(strengths)
+    return np.asarray(factors @ turn[:, sizes > 1e-3 * sizes[-1]][:, ::-1])
+
+
+def feature_factors(
+    points: Floats, codes: Ints, features: Floats, targets: Floats, settings: Settings
+) -> Floats:
+    """The combinations of the values' given features that matter, by reduced-rank regression."""
+    lifted = np.column_stack([np.ones(len(points)), points])
+    basis = linalg.orth(Scale.of(features)(features), 1e-6) * len(features) ** 0.5
+    errors = targets - lifted @ least_squares(lifted, targets, 1e-8)
+    errors /= errors.std(axis=0) + 1e-3 * targets.std(axis=0) + 1e-30
+    seen = basis[codes] - lifted @ least_squares(lifted, basis[codes], 1e-8)
+    found = np.zeros((basis.shape[1], 0))
+    for error in errors.T if basis.size else ():
+        effects = least_squares(seen, lifted * error[:, None], 1e-3)
+        noise = ((lifted * error[:, None]) ** 2).mean() ** 0.5 / len(seen) ** 0.5
+        left, sizes, _ = np.linalg.svd(
+            linalg.sqrtm(seen.T @ seen / len(seen)).real @ effects, full_matrices=False
+        )
+        kept = sizes > settings.factor_margin * noise * sum(np.sqrt(effects.shape))
+        turn = np.linalg.svd(effects, full_matrices=False)[0] if len(left) else left
+        found = np.hstack([found, (turn * sizes)[:, kept]])
+    if not found.size:
+        return np.zeros((len(features), 0))
+    left, sizes, _ = np.linalg.svd(found, full_matrices=False)
+    return np.asarray(basis @ left[:, sizes > 0.15 * sizes[0]][:, : settings.most_factors])
+
+
+def follows_order(points: Floats, places: Floats, targets: Floats) -> bool:
+    """Whether a value's place in [−1, 1] clearly tells something of some output, by an F-test."""
+    lifted = np.column_stack([np.ones(len(points)), points])
+    for added in (np.vander(places, 4)[:, :-1], lifted * places[:, None]):
+        before, after = (
+            np.sum((targets - x @ least_squares(x, targets, 1e-8)) ** 2, axis=0)
+            for x in (lifted, np.hstack([lifted, added]))
+        )
+        noise = after / max(len(places) - 2 * len(lifted.T), 1) + 1e-9 * targets.var(axis=0)
+        if (before - after > _SIGNIFICANT**2 * len(added.T) * noise).any():
+            return True
+    return False
+
+
+def _affected(lifted: Floats, sums: sparse.csr_array, errors: Floats) -> Bools:
+    """Which inputs' coefficients differ between the values, in each output, (d + 1, outputs).
+
+    Two rows of one value have correlated scores x · error only if they do. The slopes are tested
+    together as well as alone, since each may be too weak to show.
+    """
+    found = np.zeros((lifted.shape[1], errors.shape[1]), bool)
+    shares = 1 / (
+        sums.sum(axis=1) + len(errors) / sums.shape[0]
+    )  # so that no favourite drowns the rest
+    for output, error in enumerate(errors.T):
+        scores = lifted * np.clip(error, -4, 4)[:, None]
+        squares = sums @ scores**2
+        pairs = shares @ ((sums @ scores) ** 2 - squares)
+        spread = 2 * shares**2 @ (squares**2 - sums @ scores**4)
+        found[:, output] = pairs > _SIGNIFICANT * np.sqrt(np.abs(spread)) + 1e-9
+        found[1:, output] |= pairs[1:].sum() > _SIGNIFICANT * np.sqrt(abs(spread[1:].sum())) + 1e-9
+    return found
+
+
+def _spectral(
+    lifted: Floats, sums: sparse.csr_array, errors: Floats, blocks: Bools, margin: float
+) -> Floats:
+    """First guesses at the factors that the errors still hold, (count, any).
+
+    Leaving out each row's product with itself leaves a matrix whose noise is as often negative as
+    positive, so its least eigenvalue shows how large chance makes one.
+    """
+    inputs, outputs = np.nonzero(blocks)
+    errors = errors / (errors.std(axis=0) + 0.03)
+    scores = lifted[:, inputs] * np.clip(errors, -4, 4)[:, outputs]
+    totals, counts = sums @ scores, sums.sum(axis=1)
+    shares = 1 / np.sqrt(counts + counts.mean())
+    own = scores * (shares @ sums)[:, None]
+    values, vectors = np.linalg.eigh((totals.T * shares**2) @ totals - own.T @ own)
+    typical = np.mean(own**2) * np.sqrt(2 * len(values) * (counts @ (counts - 1)))
+    found = values > margin * max(-values[0], 2 * typical)
+    new = (totals * shares[:, None] ** 2) @ vectors[:, found][:, ::-1]
+    return np.asarray(new / (new.std(axis=0) + 1e-30))
+
+
+def _alternated(
+    lifted: Floats,
+    common: Floats,
+    codes: Ints,
+    sums: sparse.csr_array,
+    targets: Floats,
+    blocks: Bools,
+    factors: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The factors, the mean precision that a row lends them, and the errors."""
+    (count, rank), n = factors.shape, len(codes)
+    covariances, errors = np.zeros((count, rank, rank)), np.zeros_like(targets)
+    moments = np.stack([sums @ (lifted * each[:, None]) for each in lifted.T], axis=1)
+    for _ in range(_SWEEPS):
+        precisions, scores = np.zeros((n, rank, rank)), np.zeros((n, rank))
+        for output, target in enumerate(targets.T):
+            x = lifted[:, blocks[:, output]]
+            size = rank * x.shape[1]
+            design = np.hstack([(factors[codes][:, :, None] * x[:, None]).reshape(n, size), common])
+            gram = design.T @ design + 1e-3 * np.eye(design.shape[1])
+            outer = moments[np.ix_(range(count), *[blocks[:, output]] * 2)]
+            extra = np.tensordot(covariances, outer, (0, 0))
+            gram[:size, :size] += (extra := extra.transpose(0, 2, 1, 3).reshape(size, size))
+            weights = np.linalg.solve(gram, design.T @ target)
+            errors[:, output] = error = target - design @ weights
+            noise = (error @ error + weights[:size] @ extra @ weights[:size]) / max(
+                n - len(gram), 1
+            ) + 1e-4
+            slopes = x @ weights[:size].reshape(rank, -1).T
+            precisions += slopes[:, :, None] * slopes[:, None] / noise
+            scores += slopes * ((target - common @ weights[size:]) / noise)[:, None]
+        covariances = np.linalg.inv(
+            (sums @ precisions.reshape(n, -1)).reshape(count, rank, rank) + np.eye(rank)
+        )
+        factors = np.einsum("aij,aj->ai", covariances, sums @ scores)
+        factors -= factors.mean(axis=0)
+        root = np.linalg.cholesky(factors.T @ factors / count + covariances.mean(axis=0))
+        whiten = np.linalg.inv(root)
+        factors, covariances = factors @ whiten.T, whiten @ covariances @ whiten.T
+    return factors, root.T @ precisions.mean(axis=0) @ root, errors

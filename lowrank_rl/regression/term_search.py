@@ -1,0 +1,256 @@
+"""Find a few terms that explain an output, by forward selection and backward pruning.
+
+This is Friedman's multivariate adaptive regression splines (1991). Each kink is then moved, and
+turned across the axes if that pays, as in Breiman's hinging hyperplanes (1993). Simulators are
+full of such terms: a quadratic cost, price times quantity, the lesser of stock and demand.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from lowrank_rl._settings import Settings
+from lowrank_rl._types import Floats, Ints
+from lowrank_rl.regression.rows import Rows, least_squares
+from lowrank_rl.regression.terms import Terms
+
+_KNOTS = 0.15, 0.5, 0.85  # quantiles at which a kink is first tried
+_SHORTLIST = 24
+_FEWEST = 8  # points on each side of a kink
+
+
+class Dictionary:
+    """The units that a term may be multiplied by, on the points of one search."""
+
+    def __init__(self, points: Floats) -> None:
+        width, planes, jumps = points.shape[1], [], []
+        for axis, column in enumerate(points.T):
+            knots, low, high = np.unique(np.quantile(column, _KNOTS)), column.min(), column.max()
+            if not ((column > low) & (column < high)).any():
+                continue
+            near = 1e-4 * (high - low)
+            found = [(sign, -sign * k, False) for k in knots if low < k < high for sign in (1, -1)]
+            # Many points on a bound, such as "order nothing", may be a case of their own.
+            found += [(1, -low - near, True)] * bool(np.mean(column == low) > 0.02)
+            found += [(-1, high - near, True)] * bool(np.mean(column == high) > 0.02)
+            planes += [np.append(sign * np.eye(width)[axis], offset) for sign, offset, _ in found]
+            jumps += [each[2] for each in found]
+        self.start = replace(
+            Terms.polynomial(width),
+            planes=np.reshape(planes, (-1, width + 1)).T,
+            jumps=np.array(jumps, bool),
+        )
+        self.units = self.start.units(points)
+        self.lifted = np.column_stack([points, np.ones(len(points))])
+        # For ranking, a kink is taken less the line that the search has already.
+        novel = self.units - self.units.mean(axis=1, keepdims=True)
+        lines = novel[1 + np.abs(self.start.planes[:-1]).argmax(axis=0)]
+        slopes = np.sum(novel[width + 1 :] * lines, axis=1) / np.sum(lines**2, axis=1)
+        novel[width + 1 :] -= slopes[:, None] * lines
+        self.novel = novel.astype(np.float32)
+        self.squares = self.novel**2
+
+
+def sparse_terms(rows: Rows, dictionary: Dictionary, settings: Settings) -> Terms:
+    """The terms that pay for themselves by an information criterion, with their weights."""
+    search = _Forward(rows, dictionary, settings)
+    while search.step():
+        pass
+    found = replace(search.terms, weights=np.zeros((len(search.terms.factors), 1)))
+    found = _pruned(found, rows, search.price)
+    if not found.jumps.all():
+        found = _pruned(_polished(found, rows), rows, search.price)
+    return refitted(found, rows)
+
+
+def refitted(terms: Terms, rows: Rows) -> Terms:
+    """The same terms, with their weights fitted to these rows."""
+    weights = least_squares(rows.whitened(terms.design(rows.points)), rows.whitened(rows.targets))
+    return replace(terms, weights=weights[:, None])
+
+
+class _Forward:
+    """Orthogonal least squares. A rough score picks a shortlist, whose gains are found exactly."""
+
+    def __init__(self, rows: Rows, dictionary: Dictionary, settings: Settings) -> None:
+        self._rows, self._dictionary, self.terms = rows, dictionary, dictionary.start
+        n, first = len(rows.targets), len(self.terms.planes)
+        self._most = first + min(settings.grown(settings.most_terms, 2 * n), n // 4)
+        self.price, self._units = settings.term_penalty * np.log(n), list(dictionary.units)
+        basis = linalg.orth(rows.whitened(dictionary.units[:first].T), 1e-6)
+        self._basis, self._size = np.zeros((self._most + 1, n)), basis.shape[1]
+        self._basis[: self._size] = basis.T
+        self._errors = self._novel(targets := rows.whitened(rows.targets))
+        self._floor = settings.exact * 1e-2 * np.sum((targets - targets.mean()) ** 2) + 1e-30
+        self._parents, self._norms = np.zeros((0, n), np.float32), np.zeros((0, len(self._units)))
+        self._of_parents: list[Ints] = []
+        self._offer(self.terms.factors)
+
+    def _offer(self, factors: Ints) -> None:
+        """Let terms be multiplied by a further unit, if they have room for one."""
+        if len(factors := factors[factors[:, 0] == 0]):
+            values = np.array([self._column(each) for each in factors], np.float32)
+            weighted = (values * self._rows.weights.astype(np.float32)) ** 2
+            self._norms = np.vstack([self._norms, weighted @ self._dictionary.squares.T + 1e-20])
+            self._parents = np.vstack([self._parents, values])
+            self._of_parents += list(factors)
+
+    def _column(self, factors: Ints) -> Floats:
+        return np.asarray(
+            self._units[factors[0]] * self._units[factors[1]] * self._units[factors[2]]
+        )
+
+    def _novel(self, columns: Floats) -> Floats:
+        basis = self._basis[: self._size]
+        return np.asarray(columns - basis.T @ (basis @ columns))
+
+    def _gains(self, columns: Floats) -> tuple[Floats, Floats]:
+        """Twice the log likelihood that each whitened column would add, and their novel parts."""
+        novel = self._novel(columns)
+        sizes = np.einsum("nk,nk->k", novel, novel)
+        useful = sizes > 1e-7 * np.einsum("nk,nk->k", columns, columns)
+        products = novel * self._errors[:, None]
+        explained = products.sum(axis=0) ** 2 * useful
+        share = explained / (sizes * (self._errors @ self._errors + self._floor) + 1e-300)
+        # A term that a few large errors speak for is no finding: this is White's statistic.
+        robust = explained / (np.einsum("nk,nk->k", products, products) + 1e-300)
+        return np.minimum(
+            -len(columns) * np.log1p(-np.minimum(share, 1 - 1e-12)), 4 * robust
+        ), novel
+
+    def step(self) -> bool:
+        """Add up to three terms, and tell whether there may be more."""
+        if len(self.terms.factors) >= self._most or self._errors @ self._errors < self._floor:
+            return False
+        pulled = self._rows.pulled_back(self._errors / np.abs(self._errors).max()).astype(
+            np.float32
+        )
+        scores = ((self._parents * pulled) @ self._dictionary.novel.T) ** 2 / self._norms
+        count, first = scores.shape[1], len(self.terms.planes)
+        plain = scores * (np.arange(count) < first)  # a polynomial term always gets a hearing
+        listed = np.union1d(*(_largest(each.ravel(), _SHORTLIST // 2) for each in (scores, plain)))
+        factors = np.array(
+            [np.sort([*self._of_parents[i // count][1:], i % count]) for i in listed]
+        )
+        columns = self._rows.whitened(np.array([self._column(each) for each in factors]).T)
+        for added in range(3):
+            gains, novel = self._gains(columns)
+            best = int((gains - self.price * (factors[:, -1] >= first)).argmax())
+            chosen, gain, direction = factors[best], gains[best], novel[:, best]
+            if gain > self.price / 2 and (unit := listed[best] % count) >= first:
+                chosen, gain, direction = self._moved(chosen, unit, gain, direction)
+            if gain < self.price or len(self.terms.factors) >= self._most:
+                return added > 0
+            self._basis[self._size] = direction = direction / np.linalg.norm(direction)
+            self._errors = self._errors - direction * (direction @ self._errors)
+            self._size += 1
+            self.terms = replace(self.terms, factors=np.vstack([self.terms.factors, chosen]))
+            self._offer(chosen[None])
+            if chosen[-1] >= first:  # the shortlist has lookalikes of it
+                break
+        return True
+
+    def _moved(
+        self, factors: Ints, unit: int, gain: float, direction: Floats
+    ) -> tuple[Ints, float, Floats]:
+        """The term with its new kink shifted along its axis, or turned, where that gains more."""
+        terms, lifted = self.terms, self._dictionary.lifted
+        if terms.jumps[place := unit - len(terms.planes)]:
+            return factors, gain, direction
+        others = np.delete(factors, np.flatnonzero(factors == unit)[0])
+        parent, plane = self._column(np.append(others, 0)), terms.planes[:, place]
+        best = gain, plane, direction
+        for count in dict.fromkeys([1, len(plane) - 1, min(2, len(plane) - 1)]):
+            # Its own axis; then all of them; then the two that those leaned on most.
+            free = np.append(np.argsort(-np.abs(plane[:-1]))[:count], len(plane) - 1)
+            plane, cost = best[1], (count - 1) * self.price / 4
+            for _ in range(3):
+                side = self._rows.whitened(
+                    lifted[:, free] * (parent * (lifted @ plane > 0))[:, None]
+                )
+                found = np.zeros(len(plane))
+                found[free] = least_squares(self._novel(side), self._errors, 1e-6)
+                found *= (
+                    np.sign(found @ plane)
+                    * np.linalg.norm(plane)
+                    / (np.linalg.norm(found) + 1e-300)
+                )
+                tried = np.column_stack([found, (found + plane * (found != 0)) / 2])
+                hinges = np.maximum(lifted @ tried, 0)
+                gains, novel = self._gains(self._rows.whitened(hinges * parent[:, None]))
+                active = np.count_nonzero(hinges, axis=0)
+                gains[np.minimum(active, len(lifted) - active) < _FEWEST] = 0
+                plane, top = tried[:, gains.argmax()], gains.max() - cost
+                if top < 0.7 * best[0]:
+                    break
+                if top > best[0]:
+                    best = top, plane, novel[:, gains.argmax()]
+        planes = np.column_stack([terms.planes, best[1]])
+        self.terms = replace(terms, planes=planes, jumps=np.append(terms.jumps, False))
+        self._units.append(np.maximum(lifted @ best[1], 0))
+        return np.append(others, len(self._units) - 1), best[0], best[2]
+
+
+def _largest(scores: Floats, count: int) -> Ints:
+    return np.argpartition(-scores, min(count, len(scores) - 1))[:count]
+
+
+def _pruned(terms: Terms, rows: Rows, price: float) -> Terms:
+    """Less the terms that the others can stand in for. A linear one need gain only a fifth as much."""
+    design, targets = rows.whitened(terms.design(rows.points)), rows.whitened(rows.targets)
+    design /= np.linalg.norm(design, axis=0) + 1e-100
+    inverse = np.linalg.inv(design.T @ design + 1e-10 * np.eye(design.shape[1]))
+    weights = inverse @ (design.T @ targets)
+    errors = targets - design @ weights
+    noise = (errors @ errors + 1e-9 * targets.var() * len(errors)) / max(
+        len(errors) - len(weights), 1
+    )
+    linear = (terms.factors[:, 1] == 0) & (terms.factors[:, 2] < len(terms.planes))
+    bars, kept = (
+        np.where(linear, price / 5, price / 2) * noise + 1e-300,
+        np.ones(len(weights), bool),
+    )
+    while True:
+        worth = weights**2 / (np.abs(inverse.diagonal()) + ~kept) / bars
+        worth[~kept | (terms.factors[:, 2] == 0)] = np.inf
+        if worth[drop := worth.argmin()] >= 1:
+            return terms.select(np.flatnonzero(kept))
+        column, kept[drop] = inverse[:, drop] / inverse[drop, drop], False
+        weights, inverse = (
+            weights - column * weights[drop],
+            inverse - np.outer(column, inverse[drop]),
+        )
+
+
+def _polished(terms: Terms, rows: Rows) -> Terms:
+    """Move all the kinks at once, by Gauss and Newton, since each was placed before the next."""
+    lifted, first = np.column_stack([rows.points, np.ones(len(rows.points))]), len(terms.planes)
+    free = (terms.planes != 0) & ~terms.jumps
+    free[-1] = ~terms.jumps
+    axes, kinks = np.nonzero(free)
+    if len(axes) > len(lifted) // 5:
+        return terms
+
+    def fitted(each: Terms) -> tuple[float, Terms, Floats]:
+        each = refitted(each, rows)
+        errors = rows.whitened(rows.targets - each(rows.points)[:, 0])
+        return float(errors @ errors), each, errors
+
+    best = fitted(terms)
+    for _ in range(4):
+        size, terms, errors = best
+        units, slopes = terms.units(rows.points), np.zeros((len(terms.jumps), len(lifted)))
+        for term, place in zip(*np.nonzero(terms.factors >= first), strict=True):
+            unit, others = terms.factors[term, place], np.delete(terms.factors[term], place)
+            slopes[unit - first] += (
+                terms.weights[term] * (units[unit] > 0) * units[others].prod(axis=0)
+            )
+        design = np.hstack([lifted[:, axes] * slopes[kinks].T, terms.design(rows.points)])
+        step = np.zeros(terms.planes.shape)
+        step[axes, kinks] = least_squares(rows.whitened(design), errors, 1e-4)[: len(axes)]
+        tried = (fitted(replace(terms, planes=terms.planes + rate * step)) for rate in (1, 0.3))
+        best = next((each for each in tried if each[0] < size), best)
+        if best[0] > 0.98 * size:
+            break
+    return best[1]
