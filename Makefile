@@ -18,8 +18,8 @@ lint: .venv/.dev
 
 # The oldest versions that pyproject.toml allows, on the tests that lean on them most.
 test-minimums: .venv-minimums/.ready
-	.venv-minimums/bin/pytest -n 2 tests/test_threads.py tests/sampling/test_noise.py \
-		tests/sampling/test_generative.py tests/agents/test_contract.py tests/envs/test_simulator.py
+	.venv-minimums/bin/pytest -n 2 tests/test_threads.py tests/simulators/test_noise.py \
+		tests/simulators/test_generative.py tests/agents/test_contract.py tests/envs/test_simulator.py
 
 # PyTorch is large, so this group has an environment of its own and stays out of CI.
 test-sb3: .venv-sb3/.ready

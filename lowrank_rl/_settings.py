@@ -31,7 +31,7 @@ class Settings:
     held_out_share: float = 0.2
     """Of the trajectories, on which the families of model are compared."""
     search_rows: int = 2000
-    """On which terms are searched for. It grows with the root of the samples, as do the next two."""
+    """On which terms are sought. It grows with the root of the samples, as do the next two."""
     most_terms: int = 40
     """That the search adds for one output."""
     model_anchors: int = 250
@@ -53,7 +53,7 @@ class Settings:
     memory_floor: float = 0.02
     """And the share of its variance."""
     most_factors: int = 8
-    """Of an axis of unordered actions. With no more values than this, each gets a flag instead."""
+    """Of an axis of unordered actions. With no more values than this, each gets a flag."""
     factor_margin: float = 1.5
     """How far a new factor's eigenvalue must top those that chance gives."""
     orderliness: float = 0.7
@@ -61,11 +61,11 @@ class Settings:
     end_anchors: int = 60
     """Of the kernel that tells where episodes end."""
     end_ridge: float = 0.01
-    """The root of its prior's precision. An end is usually certain on one side of a sharp border."""
+    """The root of its prior's precision. An end is often certain on one side of a sharp border."""
 
     # Improving the policy
     iterations: int = 14
-    """Of the actor and the critic in a round. The last round of a call has twice as many."""
+    """Of actor and critic in a round. The last round of a call has twice as many."""
     branches: int = 2400
     """Roll-outs in the model in one iteration."""
     rollout_steps: int = 12
@@ -79,7 +79,7 @@ class Settings:
     on_policy_share: float = 0.6
     """Of the roll-outs, that start where the policy's own have led."""
     narrowest_step: float = 0.05
-    """Between the actions that are compared at the end, as a share of the spread of the policy's."""
+    """Between the actions that are compared last, as a share of the spread of the policy's."""
     learning_rate: float = 0.5
     """The share of its step that the actor takes at first. It falls to a third of that."""
     momentum: float = 0.6

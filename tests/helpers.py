@@ -172,3 +172,27 @@ class Drift(gym.Env):
     def step(self, action):
         self.x = max(self.x + 0.15 * (action - 2), 0)
         return None if self.x > 1 else self.seen(), -1.0, self.x > 1, False, {}
+
+
+class Scripted(gym.Env):
+    """From `start(rng)` and `step(state, action, rng)`. Only the first `seen` numbers are observed.
+
+    Episodes are cut after `steps`, which is reported as an end if `ends`.
+    """
+
+    def __init__(self, start, step, actions=None, *, seen=None, steps=20, ends=False):
+        self.start, self.move, self.steps, self.ends = start, step, steps, ends
+        self.seen = seen or len(start(np.random.default_rng(0)))
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (self.seen,), np.float64)
+        self.action_space = actions or gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state, self.age = np.array(self.start(self.np_random), float), 0
+        return self.state[: self.seen], {}
+
+    def step(self, action):
+        state, reward = self.move(self.state, action, self.np_random)
+        self.state, self.age = np.array(state, float), self.age + 1
+        over = self.age == self.steps
+        return self.state[: self.seen], float(reward), over and self.ends, over > self.ends, {}

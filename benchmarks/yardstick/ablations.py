@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 
 from lowrank_rl._settings import Settings
-from lowrank_rl.agents.judge import Judge
+from lowrank_rl.agents.trials import Trials
 from lowrank_rl.algorithms.model_based import dynamics, exploration, steps
 from lowrank_rl.algorithms.model_based.states import StateMap
 from lowrank_rl.algorithms.replay import ReplayLearner
@@ -29,14 +29,16 @@ WITHOUT = {
     "memory": lambda: _settings(memory_gain=np.inf),
     "angles": lambda: mock.patch.object(StateMap, "found", _no_angles),
     "action factors": lambda: _settings(factor_margin=np.inf),
-    "leverage of actions": lambda: mock.patch.object(exploration, "untried_values", lambda *_: []),
+    "leverage of actions": lambda: mock.patch.object(
+        exploration, "untried_values", return_value=[]
+    ),
     "leverage of states": lambda: _settings(leverage_power=0),
     "branching": lambda: _settings(episode_share=2),
     "momentum": lambda: _settings(momentum=0),
     "leaps": lambda: _settings(leap_weight=0),
     "relevance": lambda: mock.patch.object(steps, "relevance", lambda x, _: np.ones(len(x))),
-    "selection by episodes": lambda: mock.patch.object(Judge, "_trials", lambda *_: 0),
-    "judging": lambda: mock.patch.object(ReplayLearner, "judged_share", lambda *_: 0),
+    "selection by episodes": lambda: mock.patch.object(Trials, "for_selection", return_value=0),
+    "judging": lambda: mock.patch.object(ReplayLearner, "judged_share", return_value=0),
 }
 RANDOM_FACTORS = "random factors"
 

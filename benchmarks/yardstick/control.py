@@ -80,7 +80,7 @@ class Zones(Family):
 
 
 class IrrelevantSensors(Family):
-    """Irrelevant observations: a draining tank among many gauges that have nothing to do with it."""
+    """Irrelevant observations: a draining tank among many gauges that say nothing of it."""
 
     size, guess = 20, (3.0, 0.5)
 

@@ -1,4 +1,4 @@
-"""`predict`: from the env's observations, and the `state` that the caller carries, to its actions."""
+"""`predict`: from observations, and the `state` that the caller carries, to the env's actions."""
 
 import math
 from typing import Any
@@ -66,7 +66,8 @@ def _remembered(
         return observed._replace(steps=steps * going)
     if np.size(state) != len(states) + observed.past.size:
         raise ValueError(
-            f"state has shape {np.shape(state)}; pass back what predict returned, or None at the start of an episode."
+            f"state has shape {np.shape(state)}; pass back what predict returned, or None at the "
+            "start of an episode."
         )
     rows = np.reshape(state, (len(states), -1))
     past = np.where(going[:, None, None], rows[:, 1:].reshape(observed.past.shape), observed.past)

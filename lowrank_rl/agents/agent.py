@@ -206,15 +206,11 @@ class Agent(ABC, HasSpaces):
         with _progress.bar(count, "samples", progress_bar) as bar:
             started = time.perf_counter()
             for found in self._rounds(end, wanted, bar.update):
-                missed = ""
-                if (
-                    wanted is not None
-                    and self.num_timesteps >= end
-                    and self._shortfall()[1] > wanted
-                ):
+                (name, figure), missed = self._shortfall(), ""
+                if wanted is not None and self.num_timesteps >= end and figure > wanted:
                     missed = (
-                        f"the budget ran out with {'{} at {:.3g}'.format(*self._shortfall())}, above "
-                        f"the tolerance of {wanted:g}; learn on to meet it"
+                        f"the budget ran out with {name} at {figure:.3g}, above the tolerance of "
+                        f"{wanted:g}; learn on to meet it"
                     )
                 record = self._record(found, started, missed)
                 bar.set_postfix_str(progress_of(record))

@@ -1,12 +1,7 @@
-"""Real episodes have the last word on which policy an agent follows, and on how good it is.
-
-There are two lists of seeds. Candidates are compared on the selection seeds. The one that is left,
-and the plain alternatives, then play the evaluation seeds, so that the report is not flattered by
-the choice. Every episode is inside the budget, and is stored like any other sample.
-"""
+"""Real episodes have the last word on which policy an agent follows, and on how good it is."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,40 +10,16 @@ from lowrank_rl import _files, _warnings
 from lowrank_rl._types import Arrays
 from lowrank_rl.agents.report import NAMES, Report, differences, interval, report_of
 from lowrank_rl.agents.rules import Baseline, Rule
+from lowrank_rl.agents.trials import FEWEST, Candidate, Trials
 from lowrank_rl.algorithms import policies
 from lowrank_rl.algorithms.learner import Finding, Summary
 from lowrank_rl.algorithms.policies import ConstantAction, Policy, RandomActions
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.data.store import EPISODES
-from lowrank_rl.simulators.rollouts import RollOutRequest
 from lowrank_rl.simulators.sampler import Sampler
 
-_SELECTION, _EVALUATION = 0, 1
-_FEWEST_EPISODES = 3  # for a verdict
-_FEWEST_STEPS = 10  # that are worth setting aside
-_ENOUGH = 20, 2000  # episodes, and on top of those as many as fit into that many steps
-_ENDLESS = 1000  # the step at which an episode is cut if nothing else ends it
-
-
-@dataclass
-class _Entry:
-    """A policy, and its returns on the first few seeds of each list."""
-
-    policy: Policy
-    returns: tuple[list[float], list[float]] = field(default_factory=lambda: ([], []))
-
-    @property
-    def evaluated(self) -> list[float]:
-        return self.returns[_EVALUATION]
-
-
-@dataclass
-class _Plan:
-    """Of one call of `learn`. A call that ends at the same `limit` carries on with it."""
-
-    limit: int = 0
-    size: int = 0
-    raced: bool = False
+_RETURNS = "selected", "evaluated", "discounted"
+_OWN_FINDINGS = "following", "gamma"
 
 
 class Judge:
@@ -61,12 +32,11 @@ class Judge:
 
     def __init__(self, learner: ReplayLearner, baseline: Rule | None = None) -> None:
         self._learner, task = learner, learner.task
-        self._seed = task.rng.bit_generator.state["state"]["inc"] % 2**62  # it draws nothing
-        self._learned = self._previous = _Entry(learner.policy)
-        self.alternatives = {"random": _Entry(RandomActions(task, self._seed))}
+        self._trials = Trials(task.rng.bit_generator.state["state"]["inc"] % 2**62)  # no draw
+        self._learned = self._previous = Candidate(learner.policy)
+        self.alternatives = {"random": Candidate(RandomActions(task, self._trials.seed))}
         self.following: str | None = None
-        self._plan, self._length, self._gains = _Plan(), 0, list[float]()
-        self._findings, self._warned = list[Finding](), list[str]()
+        self._gains, self._findings, self._warned = list[float](), list[Finding](), list[str]()
         if baseline is not None:
             self.take_baseline(baseline)
             self.following = "baseline"
@@ -74,10 +44,10 @@ class Judge:
     def take_baseline(self, rule: Rule) -> None:
         """Compare with this rule from now on. What a saved agent knew of its baseline stands."""
         self._learner.baseline = policy = Baseline(self._learner.task, rule)
-        self.alternatives.setdefault("baseline", _Entry(policy)).policy = policy
+        self.alternatives.setdefault("baseline", Candidate(policy)).policy = policy
 
     @property
-    def _followed(self) -> _Entry:
+    def _followed(self) -> Candidate:
         return self.alternatives[self.following] if self.following else self._learned
 
     @property
@@ -85,214 +55,140 @@ class Judge:
         """The one that `predict` follows."""
         return self._followed.policy
 
+    @property
+    def _fewest(self) -> int:
+        return FEWEST - (self.following == "baseline")
+
     def open(self, sampler: Sampler) -> None:
         """Set aside the steps for the last episodes. Random actions and the baseline play first."""
-        budget = sampler.budget
-        if self._plan.limit != budget.limit:
-            self._plan = _Plan(budget.limit, budget.left)
-        self._findings = [each for each in self._findings if each.name != "following"]
-        if self._allowance(sampler) >= _FEWEST_STEPS:
+        trials, share = self._trials, self._learner.judged_share(sampler)
+        trials.begin(sampler, share * (1.5 if self.following == "baseline" else 1))
+        self._findings = [each for each in self._findings if each.name not in _OWN_FINDINGS]
+        if steps := trials.allowance(sampler):
             # Until one has been played, the episodes may be shorter than their limit.
-            if not sampler.store.count(EPISODES) and (
-                sampler.episode_limit or 0
-            ) < 4 * self._allowance(sampler):
-                self._play(
-                    sampler,
-                    self.alternatives["random"],
-                    _EVALUATION,
-                    1,
-                    self._allowance(sampler) // 2,
-                )
+            if not sampler.store.count(EPISODES) and (sampler.episode_limit or 0) < 4 * steps:
+                trials.play(sampler, self.alternatives["random"], True, 1, steps // 2)
             self._race(sampler, with_leader=False)
-        self._reserve(sampler)
+        trials.reserve(sampler, self._learner.task, self._fewest)
 
-    def judge(
-        self, summary: Summary, sampler: Sampler | None, count: int = 0, last: bool = False
-    ) -> list[float]:
-        """Weigh a round's candidates. Gives the returns that the round showed of the policy followed."""
-        if sampler is not None:
-            sampler.budget.reserved = 0
+    def judge(self, summary: Summary, sampler: Sampler, count: int, last: bool) -> list[float]:
+        """Weigh the candidates of a round of `count` samples. Gives the followed one's returns."""
+        trials, task, sampler.budget.reserved = self._trials, self._learner.task, 0
         if summary.candidates:
             self._findings = list(summary.findings)
             self._select(summary.candidates, sampler, count, last)
-        if sampler is None:
-            return []
-        plan = self._plan
-        if (
-            not plan.raced
-            and (last or sampler.budget.left < 0.7 * plan.size)
-            and self._episodes(sampler) >= self._fewest
-        ):
-            if (
-                not (constant := self.alternatives.get("constant"))
-                or len(constant.evaluated) < self._episodes(sampler) / 2
-            ):
-                action = self._learner.best_constant(self._length)
-                self.alternatives["constant"] = _Entry(ConstantAction(self._learner.task, action))
+        episodes, late = trials.episodes(sampler, task), sampler.budget.left < 0.7 * trials.size
+        if not trials.raced and (last or late) and episodes >= self._fewest:
+            known = self.alternatives.get("constant")
+            if known is None or len(known.evaluated) < episodes / 2:
+                action = self._learner.best_constant(trials.length)
+                self.alternatives["constant"] = Candidate(ConstantAction(task, action))
             self._race(sampler, with_leader=True)
-            plan.raced = True
+            trials.raced = True
         if last:
             self._close(sampler)
-        self._reserve(sampler)
-        return self._followed.evaluated or self._followed.returns[_SELECTION]
+        trials.reserve(sampler, task, self._fewest)
+        return self._followed.evaluated or self._followed.selected
 
-    def _allowance(self, sampler: Sampler) -> int:
-        """The steps for one policy's evaluation. Replacing a baseline takes more evidence."""
-        share = self._learner.judged_share(sampler) * (1.5 if self.following == "baseline" else 1)
-        return int(share * self._plan.size) * sampler.has_episodes
-
-    def _cap(self, sampler: Sampler) -> int:
-        limits = self._learner.task.periods, sampler.episode_limit
-        return min(filter(None, limits), default=max(_ENDLESS, 2 * sampler.store.longest_episode))
-
-    def _episodes(self, sampler: Sampler) -> int:
-        """How many episodes the allowance holds, if they are as long as the newest."""
-        played, longest = sampler.store.of(EPISODES), sampler.store.longest_episode
-        newest = played.select(slice(-max(len(played.rewards) // 3, 1), None))
-        reached = int(newest.known("steps").max(initial=0)) + 1
-        if not np.any(newest.terminated | (newest.known("truncated") > 0)):
-            reached = longest if reached <= longest else self._cap(sampler)
-        self._length = min(reached, self._cap(sampler))
-        count = min(
-            self._allowance(sampler) // self._length, _ENOUGH[0] + _ENOUGH[1] // self._length
-        )
-        return count * (self._allowance(sampler) >= _FEWEST_STEPS)
-
-    @property
-    def _fewest(self) -> int:
-        return _FEWEST_EPISODES - (self.following == "baseline")
-
-    def _trials(self, sampler: Sampler) -> int:
-        """The episodes that a candidate plays on the selection seeds."""
-        count = self._episodes(sampler) * (not sampler.reaches_any_state)
-        return min(max(count // 3, 2), 10) * (count > _FEWEST_EPISODES)
-
-    def _reserve(self, sampler: Sampler) -> None:
-        budget, count = sampler.budget, self._episodes(sampler)
-        budget.reserved = 0
-        count += self._trials(sampler) + (not self._plan.raced and count >= self._fewest) * (
-            count + 2
-        )
-        budget.reserved = min(
-            count * self._length,
-            budget.left // 2 if self._plan.size == budget.left else max(budget.left - 1, 0),
-        )
+    def accept(self, summary: Summary) -> None:
+        """Take the learner's first choice, where there is no env to try it in."""
+        if summary.candidates:
+            self._findings, self._gains = list(summary.findings), []
+            self._learned = Candidate(summary.candidates[0])
 
     def _race(self, sampler: Sampler, with_leader: bool) -> None:
         """Every alternative plays a few episodes, and the one in the lead as many as the policy."""
-        if (count := self._episodes(sampler)) < self._fewest:
+        trials = self._trials
+        if (count := trials.episodes(sampler, self._learner.task)) < self._fewest:
             return
-        playable = [x for x in self.alternatives.values() if getattr(x.policy, "rule", True)]
-        few = min(_FEWEST_EPISODES, (count + 1) // 2)
-        for entry in playable:
-            self._play(sampler, entry, _EVALUATION, few, self._allowance(sampler), keep=count)
-        leader = max(playable, key=lambda x: np.mean(x.evaluated[:few] or -np.inf))
-        for entry in playable:
-            if (with_leader and entry is leader) or isinstance(entry.policy, Baseline):
-                self._play(sampler, entry, _EVALUATION, count, self._allowance(sampler), keep=count)
 
-    def _select(
-        self, candidates: tuple[Policy, ...], sampler: Sampler | None, count: int, last: bool
-    ) -> None:
-        """The model's first choice takes over unless episodes speak against it; its second only if they speak for it."""
-        episodes = self._trials(sampler) if sampler else 0
-        steps = episodes * self._length if last else count // 2
-        for place, entry in enumerate(map(_Entry, candidates)):
-            if sampler and episodes and episodes * self._length <= steps:
-                steps -= self._play(sampler, entry, _SELECTION, episodes, steps)
-            gains = differences(entry.returns[_SELECTION], self._learned.returns[_SELECTION])
+        def play(candidate: Candidate, episodes: int) -> None:
+            spare = sampler.budget.left - count * trials.length
+            trials.play(sampler, candidate, True, episodes, min(trials.allowance(sampler), spare))
+
+        playable = [x for x in self.alternatives.values() if getattr(x.policy, "rule", True)]
+        few = min(FEWEST, (count + 1) // 2)
+        for each in playable:
+            play(each, few)
+        leader = max(playable, key=lambda x: np.mean(x.evaluated[:few] or -np.inf))
+        for each in playable:
+            if (with_leader and each is leader) or isinstance(each.policy, Baseline):
+                play(each, count)
+
+    def _select(self, ranked: tuple[Policy, ...], sampler: Sampler, count: int, last: bool) -> None:
+        """The learner's first choice needs no evidence against it, and its second some for it."""
+        trials = self._trials
+        episodes = trials.for_selection(sampler, self._learner.task)
+        steps = episodes * trials.length if last else count // 2
+        for place, candidate in enumerate(map(Candidate, ranked)):
+            if episodes * trials.length <= steps:
+                steps -= trials.play(sampler, candidate, False, episodes, steps)
+            gains = differences(candidate.selected, self._learned.selected)
             if interval(gains, 0.8)[0] > 0 if place else not self._is_setback(gains):
-                self._learned, self._gains = entry, gains
+                self._learned, self._gains = candidate, gains
 
     def _is_setback(self, gains: list[float]) -> bool:
-        """Whether a loss is likely; or if it is large beside the gain on random actions, probable."""
-        random, own = self.alternatives["random"].evaluated, self._learned.returns[_SELECTION]
+        """Whether a loss is likely. One that is large beside the gain on random needs less."""
+        random, own = self.alternatives["random"].evaluated, self._learned.selected
         large = gains and random and np.mean(gains) < -abs(np.mean(own) - np.mean(random)) / 5
         return interval(gains, 0.5 if large else 0.85)[1] < 0
 
     def _close(self, sampler: Sampler) -> None:
         """The learned policy plays what is left, and must stand up to all that played before it."""
-        if sampler.budget.left:
-            self._play(sampler, self._learned, _EVALUATION, 2**62, sampler.budget.left)
-        if (
-            interval(gains := differences(self._learned.evaluated, self._previous.evaluated), 0.8)[
-                1
-            ]
-            < 0
-        ):
+        self._trials.play(sampler, self._learned, True, 2**62, sampler.budget.left)
+        gains = differences(self._learned.evaluated, self._previous.evaluated)
+        if interval(gains, 0.99 if sampler.reaches_any_state else 0.8)[1] < 0:
             self._learned = self._previous
         elif gains and self._learned is not self._previous:
             self._gains = gains
-        own, before = self._learned.evaluated, self.following
-        self._previous = self._learned if own else self._previous
-        ends = {name: differences(own, each.evaluated) for name, each in self.alternatives.items()}
-        ahead = [name for name, gains in ends.items() if interval(gains)[1] < 0]
-        if before and (
-            interval(ends[before], 0.9)[0] <= 0
-            if before == "baseline"
-            else np.mean(ends[before] or 0) < 0
-        ):
-            ahead.append(before)
-        self.following = max(ahead, key=lambda x: self._lead(x, before), default=None)
+        if self._learned.evaluated:
+            self._previous = self._learned
+        ahead = [name for name in self.alternatives if self._is_ahead(name, sampler)]
+        self.following = max(ahead, key=self._lead, default=None)
         if self.following not in (None, "baseline"):
             text = (
                 f"{NAMES[self.following]} did clearly better than the learned policy, so the agent "
-                f"follows {'them' if self.following == 'random' else 'that'}; learn on, or see the other findings"
+                "follows that alternative; learn on, or see the other findings"
             )
             self._findings.append(Finding("following", text, True))
-        better = self.report().verdict == "better"
+        doubtful = len(self._learned.evaluated) >= FEWEST and self.report().verdict != "better"
         for name, text, spoils in self._findings:
-            if name not in self._warned and (
-                spoils or (spoils is None and len(own) > 2 and not better)
-            ):
+            if name not in self._warned and (doubtful if spoils is None else spoils):
                 self._warned.append(name)
                 _warnings.warn(text)
 
-    def _lead(self, name: str, before: str | None) -> float:
-        """What counts among alternatives. The baseline gives way only to one that is clearly ahead."""
+    def _is_ahead(self, name: str, sampler: Sampler) -> bool:
+        """Whether to follow an alternative. One that is followed has the benefit of the doubt."""
+        other, own = self.alternatives[name], self._learned
+        gains = differences(own.evaluated, other.evaluated)
+        if name == self.following == "baseline":
+            return interval(gains, 0.9)[0] <= 0
+        if name == self.following and np.mean(gains or 0) < 0:
+            return True
+        if (behind := interval(gains)[1] < 0) and sampler.reaches_any_state:
+            # The table answers for every state and the user's gamma, so those must agree.
+            behind = interval(differences(own.discounted, other.discounted), 0.99)[1] < 0
+            text = (
+                f"{NAMES[name]} earned more over whole episodes, but not clearly once rewards are "
+                f"discounted by gamma={own.policy.task.discount:g}, which is what the agent "
+                "maximises; raise gamma if the whole episode counts, or else learn on"
+            )
+            self._findings += [Finding("gamma", text, False)] * (not behind)
+        return behind
+
+    def _lead(self, name: str) -> float:
+        """What counts among alternatives. The baseline gives way only to one clearly ahead."""
         returns = self.alternatives[name].evaluated
-        if before == "baseline":
-            return (
-                interval(differences(returns, self.alternatives[before].evaluated))[0]
-                * (name != before)
-                if name != before
-                else 0
-            )
-        return float(np.mean(differences(returns, self._learned.evaluated) or 0))
-
-    def _play(
-        self, sampler: Sampler, entry: _Entry, seeds: int, episodes: int, steps: int, keep: int = 0
-    ) -> int:
-        """Play the next seeds, up to `episodes` in all and within `steps`. Gives the steps taken.
-
-        `keep` episodes' worth of the budget is left alone.
-        """
-        budget, task, returns = sampler.budget, self._learner.task, entry.returns[seeds]
-        before, cap = budget.left, self._cap(sampler)
-        end = max(before - steps, keep * self._length)
-        while len(returns) < episodes and (left := budget.left - end) > 0:
-            indices = range(len(returns), min(episodes, len(returns) + max(left // cap, 1)))
-            numbers = (
-                int(np.random.default_rng([self._seed, seeds, i]).integers(2**62)) for i in indices
-            )
-            requests = [
-                RollOutRequest(entry.policy.behaviour(), min(cap, left), each) for each in numbers
-            ]
-            for made in sampler.roll_out(requests, snapshots=False):
-                if made.over or made.paid == cap:
-                    at_deadline = (
-                        task.periods == made.paid and not made.rows[-1][4] and task.spaces.numbered
-                    )
-                    returns.append(
-                        made.total + (task.last_values[made.rows[-1][3]] if at_deadline else 0)
-                    )
-        return before - budget.left
+        if self.following != "baseline":
+            return float(np.mean(differences(returns, self._learned.evaluated) or 0))
+        gains = differences(returns, self._followed.evaluated)
+        return 0 if name == "baseline" else interval(gains)[0]
 
     def likely_gain(self) -> float:
-        """What further samples could still add to the return, if gains go on shrinking as 1 / √n."""
-        if self.report().verdict != "better" or len(self._gains) < _FEWEST_EPISODES:
+        """What more samples could add to the return, if gains go on shrinking as 1 / √n."""
+        if self.report().verdict != "better" or len(self._gains) < FEWEST:
             return math.inf
-        return max(interval(self._gains, 0.6)[1], 0) / (2**0.5 - 1)
+        return max(interval(self._gains, 0.6)[1], 0) / (math.sqrt(2) - 1)
 
     def report(self) -> Report:
         """On the policy that is followed."""
@@ -300,67 +196,65 @@ class Judge:
         others = {name: each.evaluated for name, each in self.alternatives.items()}
         if self.following == "baseline":
             gains = differences(self._learned.evaluated, returns)
-            seen = (
-                f" (it was {np.mean(gains):+.3g} against it, over {len(gains)} episodes)"
-                if gains
-                else ""
-            )
+            seen = f" (it gained {np.mean(gains):.3g} on {len(gains)} episodes)" if gains else ""
             found.append(
-                f"the learned policy has not been shown to beat your baseline{seen}, so the agent follows the baseline; learn on"
+                f"the learned policy has not been shown to beat your baseline{seen}, so the agent "
+                "follows the baseline; learn on"
             )
         if self.following:
             others = {self.following: returns}
         elif min(len(returns), max(map(len, others.values()))) < self._fewest:
             others = {}
-        report = report_of(returns, others)
+        advantage = report_of(returns, others).advantage
         if not others or len(returns) < 2:
             found.append(self._too_few())
-        elif report.advantage and interval(self._gains, 0.8)[0] > 0.05 * abs(report.advantage):
+        elif advantage and interval(self._gains, 0.8)[0] > 0.05 * abs(advantage):
             found.append(
-                f"the return was still rising, by {np.mean(self._gains):.3g} with the last policy; more samples should help"
+                f"the return was still rising, by {np.mean(self._gains):.3g} with the last policy; "
+                "more samples should help"
             )
-        return report_of(returns, others, found)
+        report = report_of(returns, others, found)
+        disputed = any(each.name == "gamma" for each in self._findings)
+        return replace(report, verdict="unclear") if disputed else report
 
     def _too_few(self) -> str:
-        if not self._length:
-            return "the policy has played no real episode; call learn with an env, or use lowrank_rl.evaluate"
-        needed = 60 * self._length * (1 + self._learner.task.spaces.numbered)
+        if not (length := self._trials.length):
+            return (
+                "the policy has played no real episode; call learn with an env, or use "
+                "lowrank_rl.evaluate"
+            )
+        needed = 60 * length * (1 + self._learner.task.spaces.numbered)
         return (
-            f"the budget held too few whole episodes, of about {self._length:,} steps, to compare the "
-            f"policy with anything; a call of learn with {needed:,} samples would be enough, and so "
-            "would lowrank_rl.evaluate"
+            f"the budget held too few whole episodes, of about {length:,} steps, to compare the "
+            f"policy with anything; a call of learn with {needed:,} samples would be enough, and "
+            "so would lowrank_rl.evaluate"
         )
 
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         """Its part of a file's header, and of its arrays."""
-        entries, arrays = {"learned": self._learned, **self.alternatives}, {}
-        entries |= {} if self._previous is self._learned else {"previous": self._previous}
-        for name, entry in entries.items():
-            if entry.policy is not self._learner.policy:
-                arrays |= _files.prefixed(name, policies.saved(entry.policy))
+        candidates, arrays = {"learned": self._learned, **self.alternatives}, Arrays()
+        candidates |= {} if self._previous is self._learned else {"previous": self._previous}
+        for name, each in candidates.items():
+            if each.policy is not self._learner.policy:
+                arrays |= _files.prefixed(name, policies.saved(each.policy))
         header = {
-            name: getattr(self, f"_{name}")
-            for name in ("seed", "length", "gains", "findings", "warned")
+            "trials": vars(self._trials),
+            "returns": {k: {r: getattr(x, r) for r in _RETURNS} for k, x in candidates.items()},
+            "following": self.following,
+            "gains": self._gains,
+            "findings": self._findings,
+            "warned": self._warned,
         }
-        header |= {"following": self.following, "plan": vars(self._plan)}
-        return header | {
-            "returns": {name: entry.returns for name, entry in entries.items()}
-        }, arrays
+        return header, arrays
 
     def restore(self, header: dict[str, Any], arrays: Arrays) -> None:
         """Undo `saved`."""
-        learner = self._learner
-        self.alternatives = {
-            name: _Entry(
-                policies.restored(learner.task, _files.section(name, arrays)) or learner.policy,
-                (first, second),
-            )
-            for name, (first, second) in header["returns"].items()
-        }
+        learner, self.alternatives = self._learner, {}
+        for name, returns in header["returns"].items():
+            policy = policies.restored(learner.task, _files.section(name, arrays))
+            self.alternatives[name] = Candidate(policy or learner.policy, **returns)
         self._learned = self.alternatives.pop("learned")
         self._previous = self.alternatives.pop("previous", self._learned)
-        self._seed, self._length, self._gains, self._warned = (
-            header[x] for x in ("seed", "length", "gains", "warned")
-        )
-        self.following, self._plan = header["following"], _Plan(**header["plan"])
+        self._trials, self.following = Trials(**header["trials"]), header["following"]
+        self._gains, self._warned = header["gains"], header["warned"]
         self._findings = [Finding(*each) for each in header["findings"]]

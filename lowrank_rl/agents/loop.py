@@ -35,5 +35,5 @@ def catch_up(learner: Learner, judge: Judge | None) -> Summary:
     with _threads.one_blas_thread():
         summary = learner.improve(learner.fit(None, last=True))
     if judge:
-        judge.judge(summary, None)
+        judge.accept(summary)
     return summary

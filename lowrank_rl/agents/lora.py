@@ -115,7 +115,8 @@ class LoRaPI(Agent):
         limits.require_bounds(spaces.actions)
         if not spaces.numbered and any(each is not None for each in (action_mask, state_features)):
             raise ValueError(
-                "A mask and state features need numbered states, and these have none; leave them out."
+                "A mask and state features need numbered states, and these have none; "
+                "leave them out."
             )
         mask, rng = _checks.action_mask(action_mask, spaces.shape), _checks.generator(seed)
         agent = cls.__new__(cls)

@@ -43,9 +43,8 @@ class Report:
 
     def __str__(self) -> str:
         name = NAMES.get(self.against or "", "the alternatives")
-        lines = [
-            f"Verdict: {self.verdict}{', against' if self.verdict == 'unclear' else ' than'} {name}."
-        ]
+        link = ", against" if self.verdict == "unclear" else " than"
+        lines = [f"Verdict: {self.verdict}{link} {name}."]
         if self.mean_return is not None:
             played = f"{self.episodes} episode{'s' * (self.episodes > 1)}"
             lines.append(
@@ -106,7 +105,8 @@ def report_of(
         needed = math.ceil(8 * np.var(gains[against], ddof=1) / means[against] ** 2) + 2
         needed = max(needed, 2 * len(gains[against]))
         said += (
-            f"{len(gains[against])} shared episodes cannot tell the two apart; about {needed:,} would, if the difference is as it seems. lowrank_rl.evaluate plays as many as you ask.",
+            f"{len(gains[against])} shared episodes cannot tell the two apart; about {needed:,} "
+            "would, if the gap is as it seems. lowrank_rl.evaluate plays as many as you ask.",
         )
     return Report(
         *own,

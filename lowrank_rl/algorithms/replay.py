@@ -58,7 +58,7 @@ class ReplayLearner(Learner):
         """The name of an outcome, and its predicted and real values on some samples, (2, any)."""
 
     def judged_share(self, sampler: Sampler) -> float:
-        """Of a budget, for the episodes of one policy. They teach less where any pair can be had."""
+        """Of a budget, for one policy's episodes. They teach less where any pair can be had."""
         return 0.06 if sampler.reaches_any_state else 0.12
 
     def spare(self, budget: int) -> int:
@@ -94,7 +94,8 @@ class ReplayLearner(Learner):
         # An episode may go on for longer than any so far. Then most steps go to its later part.
         unseen = self.fitted and self._frontier(sampler, whole) is not None
         self._episodes(sampler, min(length, steps) if unseen else steps, length)
-        sampler.spot_check(min(_CHECK, (budget.left - end) // 2))
+        while sampler.spot_check(min(_CHECK, (budget.left - end) // 2)):
+            self._episodes(sampler, min(length, budget.left - end), length)
         if (left := steps - first + budget.left) > 0 and (start := self._frontier(sampler, whole)):
             sampler.roll_out(
                 [replace(self._on_policy(int(min(left, whole - start.at.step))), start=start)]

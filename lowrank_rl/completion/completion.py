@@ -90,7 +90,7 @@ class Outputs:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowFit:
     """The rows of each output: slopes, then the level.
 
     Attributes:
@@ -130,7 +130,7 @@ class RowRegression:
         self._scores = outputs.means[:, None] * self.design.moments[-1]
         self._scores[:, :-1] += self._contrasts
 
-    def fit(self, covariates: Covariates, start: tuple[Prior, Floats] | None, steps: int) -> Rows:
+    def fit(self, covariates: Covariates, start: tuple[Prior, Floats] | None, steps: int) -> RowFit:
         """Take `steps` updates of the prior and the variances, from `start` or afresh."""
         prior, variances = start or self._afresh(covariates)
         for _ in range(steps):
@@ -140,7 +140,7 @@ class RowRegression:
             prior, variances = rows.refitted
         return rows
 
-    def update(self, covariates: Covariates, shrinker: Shrinker, variances: Floats) -> Rows:
+    def update(self, covariates: Covariates, shrinker: Shrinker, variances: Floats) -> RowFit:
         """One update, with a `shrinker` that was made for this design and these variances."""
         posterior, near = shrinker(self._scores / variances[:, None]), covariates.sites.neighbours
         prior, shared = shrinker.refitted(posterior)
@@ -148,7 +148,7 @@ class RowRegression:
         freedom = np.maximum(self._lengths - fitted, 0)
         freedom *= np.clip(1 - shared.sum(axis=1) / (freedom.sum(axis=1) + 1e-9), 0.3, 1)[:, None]
         better = pooled(self._squared_errors(posterior.means), freedom, near)
-        return Rows(
+        return RowFit(
             posterior,
             shrinker,
             variances,
@@ -188,7 +188,7 @@ def pooled(squares: Floats, freedom: Floats, neighbours: Ints) -> Floats:
 def fit_columns(
     weights: Sparse,
     outputs: Outputs,
-    rows: Rows,
+    rows: RowFit,
     columns: Columns,
     covariates: Covariates,
 ) -> Columns:

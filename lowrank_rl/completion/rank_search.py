@@ -11,7 +11,7 @@ import numpy as np
 
 from lowrank_rl._types import Floats, Sparse
 from lowrank_rl.completion.columns import Columns
-from lowrank_rl.completion.completion import Design, Outputs, Rows
+from lowrank_rl.completion.completion import Design, Outputs, RowFit
 from lowrank_rl.numerics.pattern import Pattern
 
 _KRYLOV_STEPS = 8
@@ -29,7 +29,7 @@ def residuals(
     weights: Floats,
     outputs: Outputs,
     design: Design,
-    rows: Rows,
+    rows: RowFit,
     columns: Columns,
 ) -> list[Floats]:
     """Per output, each entry's residual, scaled so that every row has about unit energy."""

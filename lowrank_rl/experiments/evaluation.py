@@ -106,7 +106,7 @@ class Player:
             action, state = act(observation, state, not step, mask)
             self.actions += [action] * (len(self.actions) < _KEPT_ACTIONS)
             observation, reward, terminated, truncated, info = self.env.step(action)
-            total += np.asarray(reward).item()
+            total += float(np.asarray(reward).item())
             if terminated:
                 return total
             if truncated and not self._past_limit:

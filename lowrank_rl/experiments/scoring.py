@@ -96,5 +96,5 @@ def compared(env: Env, agent: Any, episodes: int) -> tuple[Floats, Report]:
 def _player(env: Env, agent: Any) -> tuple[Player, Any]:
     """A grid's agent drives the raw env."""
     if isinstance(env, Discretize):
-        env, agent = env.env, env.controller(agent)
+        return Player(env.env, steered := env.controller(agent), _STEPS_WITHOUT_LIMIT), steered
     return Player(env, agent, _STEPS_WITHOUT_LIMIT), agent

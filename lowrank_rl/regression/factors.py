@@ -162,7 +162,7 @@ def _alternated(
             size = rank * x.shape[1]
             design = np.hstack([(factors[codes][:, :, None] * x[:, None]).reshape(n, size), common])
             gram = design.T @ design + 1e-3 * np.eye(design.shape[1])
-            outer = moments[np.ix_(range(count), *[blocks[:, output]] * 2)]
+            outer = moments[np.ix_(np.arange(count), *[blocks[:, output]] * 2)]
             extra = np.tensordot(covariances, outer, (0, 0))
             gram[:size, :size] += (extra := extra.transpose(0, 2, 1, 3).reshape(size, size))
             weights = np.linalg.solve(gram, design.T @ target)

@@ -99,6 +99,7 @@ class Selection:
         self._families = families if count else ()
         self._ranks = (stats.rankdata(self._points, axis=0) / n - 0.5) * 12**0.5
         self.predictions = np.median(data.targets, axis=0) + 0 * data.targets
+        self._choices: list[tuple[Terms, Family | None]]
         for _ in range(2):
             self.weights = self._weights()
             self._choices = [(self._line(self._rows(o)), None) for o in range(len(data.targets.T))]

@@ -5,6 +5,7 @@ turned across the axes if that pays, as in Breiman's hinging hyperplanes (1993).
 full of such terms: a quadratic cost, price times quantity, the lesser of stock and demand.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -43,6 +44,9 @@ class Dictionary:
         )
         self.units = self.start.units(points)
         self.lifted = np.column_stack([points, np.ones(len(points))])
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+        whiten = (vectors / np.sqrt(np.abs(values) + 1e-30))[:, values > 1e-6 * values[-1]]
+        self.white = (points - points.mean(axis=0)) @ whiten, whiten
         # For ranking, a kink is taken less the line that the search has already.
         novel = self.units - self.units.mean(axis=1, keepdims=True)
         lines = novel[1 + np.abs(self.start.planes[:-1]).argmax(axis=0)]
@@ -55,7 +59,7 @@ class Dictionary:
 def sparse_terms(rows: Rows, dictionary: Dictionary, settings: Settings) -> Terms:
     """The terms that pay for themselves by an information criterion, with their weights."""
     search = _Forward(rows, dictionary, settings)
-    while search.step():
+    while search.oblique_step() | search.step():
         pass
     found = replace(search.terms, weights=np.zeros((len(search.terms.factors), 1)))
     found = _pruned(found, rows, search.price)
@@ -84,7 +88,7 @@ class _Forward:
         self._errors = self._novel(targets := rows.whitened(rows.targets))
         self._floor = settings.exact * 1e-2 * np.sum((targets - targets.mean()) ** 2) + 1e-30
         self._parents, self._norms = np.zeros((0, n), np.float32), np.zeros((0, len(self._units)))
-        self._of_parents: list[Ints] = []
+        self._of_parents, self._seeks_oblique = list[Ints](), len(dictionary.white[1].T) > 1
         self._offer(self.terms.factors)
 
     def _offer(self, factors: Ints) -> None:
@@ -119,9 +123,46 @@ class _Forward:
             -len(columns) * np.log1p(-np.minimum(share, 1 - 1e-12)), 4 * robust
         ), novel
 
+    @property
+    def _is_done(self) -> bool:
+        return len(self.terms.factors) >= self._most or self._errors @ self._errors < self._floor
+
+    def _add(self, factors: Ints, direction: Floats) -> None:
+        self._basis[self._size] = direction = direction / np.linalg.norm(direction)
+        self._errors = self._errors - direction * (direction @ self._errors)
+        self._size += 1
+        self.terms = replace(self.terms, factors=np.vstack([self.terms.factors, factors]))
+        self._offer(factors[None])
+
+    def _with_plane(self, others: Ints, plane: Floats) -> Ints:
+        """The factors of a term that has a new kink."""
+        planes, jumps = np.column_stack([self.terms.planes, plane]), self.terms.jumps
+        self.terms = replace(self.terms, planes=planes, jumps=np.append(jumps, False))
+        self._units.append(np.maximum(self._dictionary.lifted @ plane, 0))
+        return np.append(others, len(self._units) - 1)
+
+    def oblique_step(self) -> bool:
+        """Add a kink across the axes, if one beats a parabola. No single axis need show it.
+
+        It starts from the errors' principal Hessian direction (Li, 1992).
+        """
+        if self._is_done or not self._seeks_oblique:
+            return False
+        lifted, (white, whiten) = self._dictionary.lifted, self._dictionary.white
+        values, vectors = np.linalg.eigh((white.T * self._rows.pulled_back(self._errors)) @ white)
+        normal = whiten @ vectors[:, np.abs(values).argmax()]
+        plane = np.append(normal, -np.median(lifted[:, :-1] @ normal))
+        counts = [len(normal), len(normal), min(2, len(normal))]
+        gain, plane, direction = self._turned(np.ones(len(lifted)), plane, counts)
+        parabola = self._gains(self._rows.whitened((lifted @ plane)[:, None] ** 2))[0][0]
+        self._seeks_oblique = bool(gain > parabola + self.price)
+        if self._seeks_oblique:
+            self._add(self._with_plane(np.zeros(2, int), plane), direction)
+        return self._seeks_oblique
+
     def step(self) -> bool:
         """Add up to three terms, and tell whether there may be more."""
-        if len(self.terms.factors) >= self._most or self._errors @ self._errors < self._floor:
+        if self._is_done:
             return False
         pulled = self._rows.pulled_back(self._errors / np.abs(self._errors).max()).astype(
             np.float32
@@ -142,11 +183,7 @@ class _Forward:
                 chosen, gain, direction = self._moved(chosen, unit, gain, direction)
             if gain < self.price or len(self.terms.factors) >= self._most:
                 return added > 0
-            self._basis[self._size] = direction = direction / np.linalg.norm(direction)
-            self._errors = self._errors - direction * (direction @ self._errors)
-            self._size += 1
-            self.terms = replace(self.terms, factors=np.vstack([self.terms.factors, chosen]))
-            self._offer(chosen[None])
+            self._add(chosen, direction)
             if chosen[-1] >= first:  # the shortlist has lookalikes of it
                 break
         return True
@@ -155,14 +192,26 @@ class _Forward:
         self, factors: Ints, unit: int, gain: float, direction: Floats
     ) -> tuple[Ints, float, Floats]:
         """The term with its new kink shifted along its axis, or turned, where that gains more."""
-        terms, lifted = self.terms, self._dictionary.lifted
-        if terms.jumps[place := unit - len(terms.planes)]:
+        if self.terms.jumps[place := unit - len(self.terms.planes)]:
             return factors, gain, direction
         others = np.delete(factors, np.flatnonzero(factors == unit)[0])
-        parent, plane = self._column(np.append(others, 0)), terms.planes[:, place]
+        parent, plane = self._column(np.append(others, 0)), self.terms.planes[:, place]
+        # Its own axis; then all of them; then the two that those leaned on most.
+        counts = dict.fromkeys([1, len(plane) - 1, min(2, len(plane) - 1)])
+        gain, plane, direction = self._turned(parent, plane, counts, (gain, direction))
+        return self._with_plane(others, plane), gain, direction
+
+    def _turned(
+        self,
+        parent: Floats,
+        plane: Floats,
+        counts: Iterable[int],
+        known: tuple[float, Floats] | None = None,
+    ) -> tuple[float, Floats, Floats]:
+        """The gain, the plane and the novel part of the best kink on each count of axes in turn."""
+        lifted, (gain, direction) = self._dictionary.lifted, known or (0.0, parent)
         best = gain, plane, direction
-        for count in dict.fromkeys([1, len(plane) - 1, min(2, len(plane) - 1)]):
-            # Its own axis; then all of them; then the two that those leaned on most.
+        for count in counts:
             free = np.append(np.argsort(-np.abs(plane[:-1]))[:count], len(plane) - 1)
             plane, cost = best[1], (count - 1) * self.price / 4
             for _ in range(3):
@@ -186,10 +235,7 @@ class _Forward:
                     break
                 if top > best[0]:
                     best = top, plane, novel[:, gains.argmax()]
-        planes = np.column_stack([terms.planes, best[1]])
-        self.terms = replace(terms, planes=planes, jumps=np.append(terms.jumps, False))
-        self._units.append(np.maximum(lifted @ best[1], 0))
-        return np.append(others, len(self._units) - 1), best[0], best[2]
+        return best
 
 
 def _largest(scores: Floats, count: int) -> Ints:
@@ -197,7 +243,7 @@ def _largest(scores: Floats, count: int) -> Ints:
 
 
 def _pruned(terms: Terms, rows: Rows, price: float) -> Terms:
-    """Less the terms that the others can stand in for. A linear one need gain only a fifth as much."""
+    """Less the terms that the others can stand in for. A linear one need gain less to stay."""
     design, targets = rows.whitened(terms.design(rows.points)), rows.whitened(rows.targets)
     design /= np.linalg.norm(design, axis=0) + 1e-100
     inverse = np.linalg.inv(design.T @ design + 1e-10 * np.eye(design.shape[1]))

@@ -82,7 +82,7 @@ class Sampler:
         """Follow the requests. What was paid for is stored, even if one fails."""
         self.budget.require(sum(request.steps for request in requests))
         verifier, found = self.verifier, []
-        requests = [replace(each, limit=each.start and self.episode_limit) for each in requests]
+        requests = [replace(x, limit=self.episode_limit) if x.start else x for x in requests]
         route = verifier.route if snapshots else None
         made = self._simulator.roll_out(requests, route, self._n_jobs, self.budget.spend)
         for trajectory, request in zip(made, requests, strict=False):
@@ -107,9 +107,11 @@ class Sampler:
             return False
         return not (self.verifier.verified and self.verifier.replays(start, self._unstored))
 
-    def spot_check(self, steps: int) -> None:
-        """Spend at most `steps` on replaying real steps from the newest snapshots."""
+    def spot_check(self, steps: int) -> bool:
+        """Spend at most `steps` on replays. Tells whether a route failed and another is to try."""
+        before = self.verifier.route
         self.verifier.spot_check(self._unstored, min(steps, self.budget.left))
+        return self.verifier.route not in (before, None)
 
     def _unstored(self, request: RollOutRequest) -> Trajectory:
         (made,) = self._simulator.roll_out(

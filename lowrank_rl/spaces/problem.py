@@ -80,7 +80,8 @@ class Spaces:
         if not self.numbered and features[1] is not None:
             if self.actions.count > _checks.MAX_SIDE:
                 raise ValueError(
-                    f"action_features need actions that can be listed, and those of {self.actions} cannot; leave them out."
+                    f"action_features need actions that can be listed, and those of "
+                    f"{self.actions} cannot; leave them out."
                 )
             return replace(
                 self, action_features=_checks.features("action", features[1], self.actions.count)

@@ -22,7 +22,7 @@ def test_the_bound_holds_is_not_idle_and_falls():
         assert agent.history[-1].loss_bound == agent.loss_bound
     bounds, losses = np.moveaxis(found, -1, 0)
     assert np.mean(bounds >= losses) > 0.8
-    assert np.median(bounds / losses) < 10
+    assert np.median(losses / bounds) > 0.1
     assert (np.diff(bounds) < 0).all()
 
 

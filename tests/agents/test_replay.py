@@ -59,10 +59,10 @@ def test_learning_in_pieces_is_about_as_good():
 
 
 def test_a_tiny_call_keeps_its_samples_and_skips_the_refit():
-    agent = lr.LoRaPI(small_env(), seed=0).learn(1e4)
+    agent = lr.LoRaPI(small_env(), seed=0).learn(1e4).learn(5)  # that fits the last episodes
     before = agent.q
     assert agent.learn(5).q is before
-    assert (agent.num_timesteps, "kept" in agent.history[-1].note) == (10_005, True)
+    assert (agent.num_timesteps, "kept" in agent.history[-1].note) == (10_010, True)
     assert agent.learn(200).q is not before
 
 

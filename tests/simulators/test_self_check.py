@@ -224,7 +224,8 @@ def test_the_check_is_counted_and_costs_at_most_a_fiftieth(make):
     for total in (5000, 10_000, 15_000):
         agent.learn(5000)
         assert agent.num_timesteps == len(days) <= total
-        assert 0 < sum(day > 1 for day in days) < agent._account.checked <= total / 50
+        played = np.count_nonzero(agent._learner.store.of("episodes").known("steps") > 0)
+        assert 0 < sum(day > 1 for day in days) - played < agent._account.checked <= total / 50
 
 
 def test_many_small_calls_are_checked_too_and_a_saved_agent_remembers(tmp_path):

@@ -117,7 +117,8 @@ def test_branches_have_fresh_noise_and_pairs_share_it():
     assert branched > 500
     assert (noise.mean(), noise.std()) == pytest.approx((0, 0.1), abs=0.015)
     ids = steps.noise_ids[np.abs(steps.next_states[:, 0]) < 1.5]
-    assert len(np.unique(noise.round(6))) >= 0.99 * (len({*ids} - {0}) + np.sum(ids == 0))
+    assert len(np.unique(noise[ids > 0].round(6))) >= 0.99 * len({*ids} - {0})
+    assert np.isin(noise[ids > 0].round(7), noise[ids == 0].round(7)).mean() < 0.01
     assert max(np.ptp(noise[ids == each]) for each in {*ids} - {0}) < 1e-6
 
 

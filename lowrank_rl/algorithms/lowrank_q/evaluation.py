@@ -15,7 +15,7 @@ from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.lowrank_q import residuals
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.completion.columns import Columns
-from lowrank_rl.completion.completion import Outputs, RowRegression, Rows
+from lowrank_rl.completion.completion import Outputs, RowFit, RowRegression
 from lowrank_rl.completion.covariates import Covariates
 from lowrank_rl.completion.shrinkage import Posterior
 from lowrank_rl.numerics.stacks import pack
@@ -43,7 +43,7 @@ class Evaluator:
     columns: Columns
     covariates: Covariates
     gamma: float
-    rows: Rows
+    rows: RowFit
     shares: Floats
     weights: Floats
     own_weight: Floats

@@ -190,7 +190,7 @@ class Actions:
 
 
 def _order(factors: Floats, counts: Ints) -> float:
-    """The share of the factors' variance that a cubic in the index explains; 1 if there are none."""
+    """The share of the factors' variance that a cubic in the index explains; 1 for none."""
     if not factors.size:
         return 1.0
     root = np.sqrt(counts / (counts + 1))[:, None]

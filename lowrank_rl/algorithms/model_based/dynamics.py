@@ -117,7 +117,7 @@ class DynamicsModel:
         actions = Actions.found(
             spaces, state_map.features(core), samples.steps.actions, outputs, settings
         )
-        bounds = Scale.of(np.vstack([core, later[going]]))
+        bounds = Scale.of(np.vstack([core, later[going], state_map.core(samples.initial_states)]))
 
         deltas = _deltas(samples, state_map, actions, bounds, settings)
         memory = _memory(samples.select(going), state_map, actions, deltas, settings)

@@ -24,15 +24,14 @@ def of(
         found.append(Finding("time limit", text, True))
     if remembers:
         seen, taken = state_map.memory
-        cause = (
-            "the observation is incomplete, or actions are delayed"
-            if seen
-            else "actions are delayed, so the observation is incomplete"
-        )
+        cause = "the observation is incomplete, or actions are delayed"
+        cause = cause if seen else "actions are delayed, so the observation is incomplete"
+        counts = {"observation": seen, "action": taken}
+        past = " and ".join(f"{n} {name}{'s' * (n > 1)}" for name, n in counts.items() if n)
         text = (
-            f"{cause}: the last {seen} observations and {taken} actions predict what the present "
-            "one does not. The policy remembers them, so pass the state that predict returns back "
-            "to it; or put what is missing into the observation"
+            f"{cause}: the last {past} help to predict the next observation. The policy remembers "
+            "them, so pass the state that predict returns back to it; or put what is missing into "
+            "the observation"
         )
         found.append(Finding("memory", text, True))
     if diagnosis.systematic.max() > _MUCH:

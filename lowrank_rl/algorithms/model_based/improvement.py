@@ -152,7 +152,7 @@ class Improver:
     def improved(
         self, policy: ActorCritic, linear: bool, iterations: int, widest: float
     ) -> list[ActorCritic]:
-        """Iterate with ever closer first actions and smaller steps. Gives the last, a middle one and the first."""
+        """Iterate with ever smaller steps. Gives the last policy, a middle one and the first."""
         settings, amounts = self._settings, len(self._actions.amounts)
         compared = [
             moves.anchor_values(x, np.zeros((1, x.basis.shape[1])), None, self._rng)

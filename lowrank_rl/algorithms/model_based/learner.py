@@ -150,7 +150,7 @@ class ModelBasedLearner(ReplayLearner):
         )
 
     def improve(self, model: tuple[DynamicsModel, Samples, int | None, bool] | None) -> Summary:
-        """Improve a policy of each family that is due, and rank them by their return in the model."""
+        """Improve a policy of each family that is due, and rank them by return in the model."""
         if model is None:
             return Summary(self.rank, note=schedule.TOO_FEW)
         (dynamics, samples, limit, last), old, settings = model, self._fit, self.settings
@@ -184,12 +184,11 @@ class ModelBasedLearner(ReplayLearner):
         transition, steps, rng = model.transition, samples.steps, self.task.rng
         states = transition.state_map.states(samples.observed, transition.actions)
         support = None if self.own else Support.of(states, steps.actions, transition.actions, rng)
-        initial = np.vstack([self.store.initial_states, steps.states[steps.known("steps") == 0]])
         rollouts = Rollouts(model, self.task, self.settings, support)
         return Improver(
             rollouts,
             samples,
-            self._at_start(initial),
+            self._at_start(samples.initial_states),
             self._allowed(transition.state_map.features(states), samples),
         )
 

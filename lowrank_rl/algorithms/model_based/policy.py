@@ -29,7 +29,7 @@ def horizon(task: Task) -> float:
 
 
 def policy_inputs(task: Task, state_map: StateMap, states: Floats, steps: Ints) -> Floats:
-    """The state's features and, with a deadline, the root of the periods left: the last differ most."""
+    """The state's features and the root of any periods left, since the last ones differ most."""
     features = state_map.features(states, with_angles=False)
     if task.periods is None:
         return features
@@ -60,7 +60,7 @@ class ActorCritic(Policy):
     allowed: Regression | None = None
 
     @cached_property
-    def lags(self) -> int:  # type: ignore[override]
+    def lags(self) -> int:
         """See `Policy`."""
         return self.state_map.lags * bool(self.function.scale.factor[self._past].any())
 

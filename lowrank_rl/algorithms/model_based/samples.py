@@ -28,6 +28,7 @@ class Samples:
         observed: What could be seen before each.
         depth: For how many steps back that is known.
         draws: See `regression.selection.Data`.
+        initial_states: Observations after a reset, whether or not a step was taken from them.
         false_end: The step at which a time limit was reported as an end, or 0.
     """
 
@@ -35,6 +36,7 @@ class Samples:
     observed: Observed
     depth: Ints
     draws: Floats
+    initial_states: Floats
     false_end: int
 
     @classmethod
@@ -66,12 +68,13 @@ class Samples:
                 )[:_MOST_ROWS]
             )
             steps, draws = steps.select(kept), draws[kept]
-        return cls(steps, *histories(steps, settings.most_lags, actions), draws, limit)
+        initial = np.vstack([store.initial_states, steps.states[steps.known("steps") == 0]])
+        return cls(steps, *histories(steps, settings.most_lags, actions), draws, initial, limit)
 
     def select(self, chosen: Any) -> "Samples":
         """Some of them, by flags or by indices."""
         observed = Observed(*(None if each is None else each[chosen] for each in self.observed))  # type: ignore[arg-type]
-        parts = self.depth[chosen], self.draws[chosen], self.false_end
+        parts = self.depth[chosen], self.draws[chosen], self.initial_states, self.false_end
         return Samples(self.steps.select(chosen), observed, *parts)
 
 

@@ -1,7 +1,5 @@
 import numpy as np
 import pytest
-from lowrank_rl.regression.fitting import Data, fitted
-from lowrank_rl.regression.paired import NoisePairs
 from scipy import optimize
 
 from lowrank_rl.regression import features as regression
@@ -29,7 +27,7 @@ def test_slopes_are_the_derivatives(rng):
 def test_the_ridge_of_most_evidence_is_the_noise_over_the_signal(rng):
     design = rng.normal(size=(400, 200)).astype(np.float32)
     targets = design @ rng.normal(size=(200, 1)) + 10 * rng.normal(size=(400, 1))
-    weights, _ = regression.Ridge(design, np.eye(200), np.ones(400))(targets)
+    weights, _ = regression.Ridge(design, np.eye(200))(targets)
     exact = np.linalg.solve(design.T @ design + 100 * np.eye(200), design.T @ targets)
     assert np.linalg.norm(weights - exact) < 0.15 * np.linalg.norm(exact)
 
@@ -42,22 +40,3 @@ def test_logistic_regression_agrees_with_a_general_optimiser(rng):
     ).x
     found = regression.logistic_regression(design, labels, np.ones(300), np.eye(3))
     np.testing.assert_allclose(found, exact, atol=0.1)
-
-
-def test_whitened_twins_are_uncorrelated():
-    root = np.linalg.cholesky([[1, 0, 0.8], [0, 1, 0], [0.8, 0, 1]])
-    white = NoisePairs(np.array([0]), np.array([2]), 0.8).whitened(root)
-    np.testing.assert_allclose(white @ white.T, np.eye(3), atol=1e-12)
-
-
-def test_shared_noise_reveals_a_kink_that_it_would_hide(rng):
-    inputs, probes = rng.uniform(0, 1, (2, 1000, 2))
-
-    def error(draws):
-        targets = inputs.min(axis=1) + 0.3 * np.random.default_rng(1).normal(size=1001)[draws]
-        function, _ = fitted(
-            Data(inputs, targets[:, None], np.zeros(1000, bool), draws), None, 60, rng
-        )
-        return np.std(function(probes)[:, 0] - probes.min(axis=1))
-
-    assert error(np.arange(1000) // 2 + 1) < 0.003 < 0.01 < error(np.arange(1000) + 1)

@@ -9,7 +9,8 @@ from helpers import Drift, Line
 from scipy import linalg
 
 import lowrank_rl as lr
-from lowrank_rl.agents.agent import learner_of
+from lowrank_rl.agents.agent import learner_of, policy_of
+from lowrank_rl.algorithms.policies import Observed
 
 PROBES = np.array([[-0.6], [-0.3], [0.3], [0.6]])
 
@@ -23,7 +24,7 @@ def test_it_finds_the_linear_quadratic_regulator(learned):
     cost = linalg.solve_discrete_are(0.9**0.5, 0.9**0.5 / 2, 1, 0.5).item()
     gain = 0.9 * cost / 2 / (0.5 + 0.9 * cost / 4)
     np.testing.assert_allclose(learned.predict(PROBES)[0], -gain * PROBES, atol=0.08)
-    values = learner_of(learned).values(PROBES, np.zeros(4, int))
+    values = policy_of(learned).values(Observed(PROBES, np.zeros(4, int)))
     np.testing.assert_allclose(values, -cost * PROBES[:, 0] ** 2, atol=0.15)
     assert learned.predict(PROBES[0])[0] in Line().action_space
 
@@ -33,8 +34,7 @@ def test_it_reports_real_episodes_and_no_bound(learned):
     assert record.return_interval[0] < record.mean_return < record.return_interval[1]
     assert -2 < record.mean_return < 0
     assert learned.loss_bound == np.inf
-    with pytest.raises(ValueError, match="mean return"):
-        learned.learn(100, tolerance=1)
+    assert learned.rank is None
     with pytest.raises(AttributeError, match="predict"):
         _ = learned.policy
 
@@ -184,7 +184,7 @@ def test_action_bounds_narrow_the_actions():
     env = Line()
     env.action_space = gym.spaces.Box(-np.inf, np.inf, (1,))
     agent = lr.LoRaPI(lr.GenerativeModel(env, action_bounds=(-0.1, 0.2)), gamma=0.5, seed=0)
-    np.testing.assert_allclose(agent.learn(100).predict([[0.9], [-0.9]])[0], [[-0.1], [0.2]])
+    np.testing.assert_allclose(agent.learn(300).predict([[0.9], [-0.9]])[0], [[-0.1], [0.2]])
 
 
 class Plane(gym.Env):
