@@ -277,11 +277,6 @@ def base_stock(p, x, memory, env):
     return p - np.cumsum(x[:3] + coming)
 
 
-def release(p, x, memory, env):
-    """The demand, and more or less of it as the level is above or below a usual one."""
-    return p[0] + p[1] * np.minimum(x - p[3], 0) + p[2] * np.maximum(x - p[3], 0)
-
-
 def named(name, *given, **more):
     return {name: Simulator(registered(name), *given, **more)}
 
@@ -294,9 +289,7 @@ CLASSIC = {
     **named("CartPole-v1", 0.99, 10_000, published=500),
     **named("InvertedPendulum-v5", 0.99, 10_000, episodes=10, published=1000),
     **named("Reacher-v5", 0.98, 10_000, episodes=100, published=-4),
-    "reservoir": Simulator(
-        reservoir, 0.95, 5000, 100, release, (45, 0.3, 0.3, 50), bounds=(0, 160)
-    ),
+    "reservoir": Simulator(reservoir, 0.95, episodes=100, published=-555, bounds=(0, 160)),
     "fishing": Simulator(Fishing, 0.99, episodes=100, rule=escapement, guess=(0.5,)),
     "motor": Simulator(motor, 0.9, 10_000, rule=current_loop, guess=(0.6, 1.1, 0.06)),
 }

@@ -1,4 +1,4 @@
-"""The verbs that every agent shares: learn, predict, save and load."""
+"""The verbs that every agent shares: learn, predict, report, export, save and load."""
 
 import dataclasses
 import logging
@@ -20,10 +20,12 @@ from lowrank_rl.agents.report import Report
 from lowrank_rl.agents.rules import Rule
 from lowrank_rl.algorithms import schedule
 from lowrank_rl.algorithms.learner import Learner, Summary, Task
-from lowrank_rl.algorithms.policies import Observed, Policy
+from lowrank_rl.algorithms.policies import Policy
 from lowrank_rl.algorithms.replay import ReplayLearner
-from lowrank_rl.algorithms.tables import TableLearner, TablePolicy
+from lowrank_rl.algorithms.tables import TableLearner, table_of
 from lowrank_rl.data.ledger import Ledger
+from lowrank_rl.data.sources import Reader
+from lowrank_rl.export import onnx_policies, words
 from lowrank_rl.interop import old_api, wrappers
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays
 from lowrank_rl.persistence import archives
@@ -160,11 +162,8 @@ class Agent(ABC, HasSpaces):
     @property
     def policy(self) -> Ints:
         """The action index for each state index, (S,); with `periods`, (T, S)."""
-        own, policy = _table(self, "policy").table().policy, policy_of(self)
-        if isinstance(policy, TablePolicy) or policy.kind == "random":
-            return np.array(getattr(policy, "actions", own))
-        states = np.arange(own.shape[-1])
-        return np.resize(policy.act(Observed(states, 0 * states)), own.shape)
+        own, policy = _table(self, "policy").policy, policy_of(self)
+        return np.array(table_of(own if policy.kind == "random" else policy))
 
     @property
     def values(self) -> Floats:
@@ -294,13 +293,21 @@ class Agent(ABC, HasSpaces):
 
     def report(self) -> Report:
         """How good the policy that `predict` follows is, by episodes that are already paid for."""
+        rule = words.rule(policy_of(self), *reader_of(self).sides)
         if self._judge is None:
-            return Report(
-                findings=(
-                    "Only the default LoRaPI plays episodes as it learns; use lowrank_rl.evaluate.",
-                )
-            )
-        return self._judge.report()
+            text = "Only the default LoRaPI plays episodes as it learns; use lowrank_rl.evaluate."
+            return Report(findings=(text,), rule=rule)
+        return dataclasses.replace(self._judge.report(), rule=rule)
+
+    def export(self, path: _files.PathLike) -> None:
+        """Write the policy that `predict` follows as ONNX. That needs the `onnx` extra.
+
+        The input `observation` is a batch, and so is the output `action`. A deadline adds the input
+        `period`, and an env's mask on vectors adds `action_masks`. Memory adds the input `state`,
+        which is zeros at the start of an episode and afterwards the last output `next_state`.
+        """
+        masked = self._learner.store.all("masks").masks is not None
+        onnx_policies.write(policy_of(self), reader_of(self).sides, masked, path)
 
     def save(self, path: _files.PathLike) -> None:
         """Write the agent, with its samples and random state, to exactly `path`, atomically."""
@@ -440,6 +447,11 @@ def learner_of(agent: Agent) -> Learner:
 def ledger_of(agent: Agent) -> Ledger:
     """What an agent has asked for and been told."""
     return agent._ledger
+
+
+def reader_of(agent: Agent) -> Reader:
+    """What reads and writes an agent's transitions as tables and arrays."""
+    return Reader(agent._spaces, agent._learner.task.mask, agent._ledger)
 
 
 def run_record(agent: Agent) -> dict[str, Any]:

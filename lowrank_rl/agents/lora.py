@@ -1,6 +1,7 @@
 """LoRa-PI and LoRa-VI: which learner each choice of options builds."""
 
 import time
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import gymnasium as gym
@@ -8,14 +9,13 @@ import gymnasium as gym
 from lowrank_rl import _checks, _threads, _warnings
 from lowrank_rl._types import Env
 from lowrank_rl.agents import loop
-from lowrank_rl.agents.agent import Agent, learner_of, ledger_of
+from lowrank_rl.agents.agent import Agent, reader_of
 from lowrank_rl.algorithms.learner import Learner, Task
 from lowrank_rl.algorithms.lowrank_q.learner import LowRankQLearner
 from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
 from lowrank_rl.algorithms.paper import epochs as loops
 from lowrank_rl.algorithms.replay import ReplayLearner
-from lowrank_rl.data.columns import SpaceColumns
-from lowrank_rl.data.sources import Reader
+from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.store import ANSWERS, LOGS
 from lowrank_rl.estimation import LME, Estimator
 from lowrank_rl.spaces import limits
@@ -147,6 +147,9 @@ class LoRaPI(Agent):
         rewards: Any = None,
         next_states: Any = None,
         terminated: Any = None,
+        *,
+        columns: Any = None,
+        elements: bool | None = None,
     ) -> Self:
         """Learn from transitions that were made elsewhere. They count against no budget.
 
@@ -154,16 +157,24 @@ class LoRaPI(Agent):
         keeps close to them. If one is not valid, none is kept.
 
         Args:
-            states: One per transition, as `ask` returns them. Or, alone, a whole table: the path of
-                a CSV file, a data frame or a Minari dataset. One that was told before is passed
-                over, with a warning.
+            states: One per transition, as `ask` returns them. Or, alone, a whole table: a data
+                frame, a CSV, `.xlsx` or Parquet file, or a Minari dataset or its id. One that was
+                told before is passed over, with a warning.
             actions: One per transition.
             rewards: One per transition.
             next_states: One per transition.
             terminated: Flags of the transitions that ended an episode. A time limit is no end.
+            columns: A table's own heading, or list of headings, for any of `state`, `action`,
+                `reward` or `cost`, `next_state`, `terminated`, `truncated`, `episode` and `step`.
+                With no next state, the episode's next row gives it. The agent remembers them.
+            elements: Whether whole numbers are the env's own values, and not places from 0. That
+                matters only for a space with a `start`. The agent remembers it.
         """
         learner, started = self._replay("tell"), time.perf_counter()
-        told = reader_of(self).read(states, actions, rewards, next_states, terminated)
+        rest, reader = (actions, rewards, next_states, terminated), reader_of(self)
+        told = reader.read(states, rest, columns, elements)
+        if self._simulator is not None:
+            _warn_of_new_labels(reader.ledger.naming.texts, told.ledger.naming.texts)
         if told.repeats:
             _warnings.warn(
                 f"the table has {told.repeats:,} transitions that were told before, "
@@ -245,13 +256,20 @@ class LoRaVI(Agent):
         return loops.ValueIteration(task, estimator, options["epochs"], options["growth"])
 
 
-def reader_of(agent: Agent) -> Reader:
-    """What reads and writes an agent's transitions as tables and arrays."""
-    task = learner_of(agent).task
-    states, actions = map(
-        SpaceColumns, (task.spaces.states, task.spaces.actions), task.spaces.labels
-    )
-    return Reader(states, actions, task.mask, ledger_of(agent), task.spaces.terminal)
+def named(agent: LoRaPI, naming: Naming) -> LoRaPI:
+    """The agent, which from now on reads and writes tables in these words."""
+    agent._ledger = replace(agent._ledger, naming=naming)
+    return agent
+
+
+def _warn_of_new_labels(old: dict[str, list[list[str]]], new: dict[str, list[list[str]]]) -> None:
+    """An env has its own meaning for each number, and nothing ties a log's labels to those."""
+    for role, axes in new.items():
+        for labels in (each for each in axes if each and each not in old.get(role, [])):
+            _warnings.warn(
+                f"the {role}s {', '.join(labels):.200} are taken as the env's, in that order; if "
+                "that is wrong, write the env's numbers in the table"
+            )
 
 
 def _checked(estimator: Any) -> Estimator:

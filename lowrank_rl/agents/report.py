@@ -1,6 +1,7 @@
 """What a policy earns, and whether that beats the plain alternatives."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -14,7 +15,9 @@ NAMES = {
     "random": "random actions",
     "constant": "the best constant action",
     "baseline": "your baseline",
+    "behaviour": "the behaviour in the log",
 }
+_LONGEST_RULE = 400  # characters that are printed
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,12 @@ class Report:
         return_interval: A 95% interval for it.
         advantage: Its mean return less that of the alternative, on episodes with the same seeds.
         advantage_interval: A 95% interval for that.
-        against: The alternative: `"random"`, `"constant"` or `"baseline"`.
+        against: The alternative: `"random"`, `"constant"`, `"baseline"`, or `"behaviour"` for
+            what was done in a log.
         verdict: `"better"` or `"worse"` if the advantage's interval says so, and else `"unclear"`.
         episodes: How many the policy played.
         findings: What else the samples show, as sentences with a cause and a fix.
+        rule: An agent's policy in words, if it is a constant, a linear rule or a small table.
     """
 
     mean_return: float | None = None
@@ -40,6 +45,7 @@ class Report:
     verdict: Literal["better", "unclear", "worse"] = "unclear"
     episodes: int = 0
     findings: tuple[str, ...] = ()
+    rule: str | None = None
 
     def __str__(self) -> str:
         name = NAMES.get(self.against or "", "the alternatives")
@@ -52,6 +58,8 @@ class Report:
             )
         if self.advantage is not None:
             lines.append(f"Advantage: {_shown(self.advantage, self.advantage_interval)}.")
+        if self.rule and len(self.rule) <= _LONGEST_RULE:
+            lines.append("Policy:" + textwrap.indent(f"\n{self.rule}", "  "))
         return "\n".join([*lines, *self.findings])
 
 

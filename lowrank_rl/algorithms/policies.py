@@ -97,6 +97,11 @@ def masks_of(task: "Task", observed: Observed) -> Bools | None:
     return observed.masks
 
 
+def tie_break(actions: Codec) -> Floats:
+    """A shift that makes the lower of two equally near actions the nearer."""
+    return np.asarray(0.02 / np.sqrt(np.arange(actions.width) + 2))
+
+
 def nearest_allowed(actions: Codec, wanted: Any, masks: Bools | None) -> Any:
     """The `wanted` actions, each forbidden one replaced by the nearest that is allowed."""
     if masks is None:
@@ -104,7 +109,8 @@ def nearest_allowed(actions: Codec, wanted: Any, masks: Bools | None) -> Any:
     indices = np.array(wanted if actions.numbered else actions.indices(wanted))
     if (wrong := ~masks[np.arange(len(masks)), indices]).any():
         every = actions.vectors_at(np.arange(actions.count)) / actions.sides
-        distances = np.sum(every**2, axis=1) - 2 * every[indices[wrong]] @ every.T
+        aims = every[indices[wrong]] - tie_break(actions) / actions.sides
+        distances = np.sum(every**2, axis=1) - 2 * aims @ every.T
         indices[wrong] = np.where(masks[wrong], distances, np.inf).argmin(axis=1)
     return indices if actions.numbered else actions.vectors_at(indices)
 

@@ -128,6 +128,14 @@ class TableLearner(Learner):
         self._restore(arrays, PolicyTable(policy.astype(np.intp), q, rank, *others))
 
 
+def table_of(policy: Policy) -> Ints:
+    """A policy's action in each numbered state, (S,); with a deadline, (periods, S)."""
+    if isinstance(policy, TablePolicy):
+        return policy.actions
+    states = np.arange(policy.task.n_states)
+    return np.resize(policy.act(Observed(states, 0 * states)), policy.task.first_policy().shape)
+
+
 def tabulated(task: Task, q: Floats, tried: Bools) -> FactoredMatrix:
     """A table of Q in which untried actions read as the mean of their state's tried ones."""
     level = q.sum(axis=1, where=tried, keepdims=True)

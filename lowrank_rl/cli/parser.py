@@ -1,16 +1,17 @@
 """The commands and their flags."""
 
 import argparse
+import csv
 import re
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from lowrank_rl import __version__, _checks
 from lowrank_rl.cli import runs, tables
 from lowrank_rl.experiments import diagnosis, scoring
 from lowrank_rl.experiments.specs import AGENTS
 
-_ENV_HELP = "a Gymnasium id (also module:Id), a model as .csv or .npz, or a TOML file"
+_ENV_HELP = "a Gymnasium id (also module:Id), a model as a table or .npz, or a TOML file"
 _AGENT_HELP = f"a TOML file, or one of {', '.join(AGENTS)}"
 
 
@@ -24,6 +25,21 @@ def _budget(text: str) -> int:
         ) from None
 
 
+class _Columns(argparse.Action):
+    """Gathers words such as state=level,flow into the dict that `columns=` takes."""
+
+    def __call__(self, parser: Any, found: Any, words: Any, flag: str | None = None) -> None:
+        found.columns = found.columns or {}
+        for word in words:
+            role, equals, names = word.partition("=")
+            if not equals:
+                parser.error(
+                    f"--columns {word!r} has no =; write ROLE=HEADING, as in --columns "
+                    "state=level,flow action=valve, after the names of the files"
+                )
+            found.columns[role.strip()] = next(csv.reader([names], skipinitialspace=True), [])
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}; see {self.prog} --help.")
@@ -31,7 +47,7 @@ class _Parser(argparse.ArgumentParser):
 
 def build() -> argparse.ArgumentParser:
     """The parser. What it returns holds the command's function, as `run`."""
-    text = "Train, evaluate, compare, diagnose, solve, ask and tell."
+    text = "Train, evaluate, compare, diagnose, solve, ask, tell and export."
     parser = _Parser(prog="lowrank-rl", description=text, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -51,13 +67,16 @@ def build() -> argparse.ArgumentParser:
         tables.solve, "solve", "Give each state's best action and value in a known model."
     )
     ask = command(tables.ask, "ask", "Write the next pairs to simulate, as CSV.")
-    tell = command(tables.tell, "tell", "Learn from results or logs in CSV files.")
+    tell = command(tables.tell, "tell", "Learn from results or logs in tables.")
+    export = command(runs.export, "export", "Write a saved agent's policy as ONNX.")
 
     for child in (train, evaluate, diagnose, solve):
         child.add_argument("env", help=_ENV_HELP)
     for child in (ask, tell):
         child.add_argument(
-            "file", type=Path, help="the agent; if it is new, say what its problem is"
+            "file",
+            type=Path,
+            help="the agent; a new one takes its problem from the flags or the log",
         )
         child.add_argument("--env", help=f"for a new agent: {_ENV_HELP}; it is never stepped")
         for name in ("--states", "--actions"):
@@ -81,7 +100,9 @@ def build() -> argparse.ArgumentParser:
         (diagnose, f"from {diagnosis.SAMPLES_PER_SIDE[0]} (S + A)"),
     ):
         child.add_argument("--budget", type=_budget, help=f"transitions in all (default: {budget})")
-    train.add_argument("--tolerance", type=float, help="stop once the loss bound is at most this")
+    train.add_argument(
+        "--tolerance", type=float, help="stop once no more than this is left to gain"
+    )
     train.add_argument(
         "--episodes",
         type=int,
@@ -89,7 +110,23 @@ def build() -> argparse.ArgumentParser:
     )
     diagnose.add_argument("--out", type=Path, help="save the agent, for train --out to go on from")
     ask.add_argument("-n", "--count", type=_budget, default=1000, help="default: 1000")
-    tell.add_argument("tables", nargs="+", metavar="table", help="a CSV file")
+    tell.add_argument("tables", nargs="+", metavar="table", help="a CSV, .xlsx or Parquet file")
+    for child in (train, evaluate, diagnose, solve, ask, tell):
+        child.add_argument(
+            "--columns",
+            nargs="+",
+            action=_Columns,
+            metavar="ROLE=HEADING",
+            help="a table's own headings, as in state=level,flow action=valve reward=profit",
+        )
+    tell.add_argument(
+        "--elements",
+        action=argparse.BooleanOptionalAction,
+        help="whole numbers are the env's own values, and not places from 0",
+    )
+    export.add_argument("file", type=Path, help="what train --out, tell or agent.save wrote")
+    export.add_argument("onnx", type=Path, nargs="?", help="default: the same name, with .onnx")
+    export.add_argument("--out", type=Path, help="the same, as a flag")
     for child in (solve, ask):
         child.add_argument("--out", type=Path, help="write a CSV file, instead of printing")
     tell.add_argument("--out", type=Path, help="write each state's action and value to a CSV file")

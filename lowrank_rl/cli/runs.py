@@ -1,10 +1,12 @@
-"""The commands that step an env: train, evaluate, compare and diagnose."""
+"""The commands that step an env: train, evaluate, compare and diagnose; and export."""
 
 import contextlib
 import math
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 from lowrank_rl import _checks, _files, _warnings, plots
 from lowrank_rl._types import Env
@@ -18,6 +20,17 @@ from lowrank_rl.mdp.solver import Scorer
 from lowrank_rl.spaces.problem import spaces_of
 
 
+def problem_of(arguments: Namespace) -> EnvSpec:
+    """The env that a command names, with its flags."""
+    return EnvSpec.parse(arguments.env).under(arguments.gamma, arguments.periods, arguments.columns)
+
+
+def spare(out: Path | None, source: Any) -> None:
+    """Raise if an output would take the place of an input."""
+    if out is not None and source is not None and out.resolve() == Path(source).resolve():
+        raise ValueError(f"--out {out} would overwrite an input; choose another.")
+
+
 @contextlib.contextmanager
 def _opened(problem: EnvSpec, arguments: Namespace) -> Iterator[Env]:
     """The env, with other runs kept away from `--out`."""
@@ -28,7 +41,7 @@ def _opened(problem: EnvSpec, arguments: Namespace) -> Iterator[Env]:
 
 def train(arguments: Namespace) -> None:
     """Train an agent and any baselines, and print a line for each."""
-    problem = EnvSpec.parse(arguments.env).under(arguments.gamma, arguments.periods)
+    problem = problem_of(arguments)
     methods = [AgentSpec.parse(name) for name in (arguments.agent, *arguments.baseline)]
     if (budget := arguments.budget or problem.budget) is None:
         raise ValueError(
@@ -94,7 +107,7 @@ def evaluate(arguments: Namespace) -> None:
     episodes = _checks.whole("--episodes", arguments.episodes, most=10**7)
     problem = EnvSpec.parse(arguments.env)
     with contextlib.closing(
-        problem.under(agent.gamma, None).make(run_record(agent).get("seed", 0))
+        problem.under(agent.gamma, None, arguments.columns).make(run_record(agent).get("seed", 0))
     ) as made:
         spaces_of(agent).check(env := training.seen_by(agent, made))
         if warning := training.other_instance(agent, problem, env):
@@ -106,6 +119,18 @@ def evaluate(arguments: Namespace) -> None:
     name, totals = ("cost", 0 - returns) if spaces_of(agent).costs else ("return", returns)
     print(f"mean {name:8}{tables.interval(totals)} over {episodes} episodes")
     print(found)
+
+
+def export(arguments: Namespace) -> None:
+    """Write the policy as ONNX, and say what the file takes and gives."""
+    spare(
+        out := arguments.onnx or arguments.out or arguments.file.with_suffix(".onnx"),
+        arguments.file,
+    )
+    (agent := Agent.load(arguments.file)).export(out)
+    if rule := agent.report().rule:
+        print(rule)
+    print(f"Wrote {out}.")
 
 
 def versus(arguments: Namespace) -> int:
@@ -136,7 +161,7 @@ def versus(arguments: Namespace) -> int:
 
 def diagnose(arguments: Namespace) -> None:
     """Start a run of the default agent, and say what its first samples show."""
-    problem = EnvSpec.parse(arguments.env).under(arguments.gamma, arguments.periods)
+    problem = problem_of(arguments)
     with _opened(problem, arguments) as env:
         agent, _ = training.start(
             env, problem, AgentSpec.parse("LoRaPI"), arguments.seed, 1, arguments.out

@@ -2,18 +2,20 @@
 
 import contextlib
 from argparse import Namespace
-from pathlib import Path
 from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks, _files
-from lowrank_rl.agents.agent import ledger_of
+from lowrank_rl.agents.agent import ledger_of, reader_of
 from lowrank_rl.agents.discounts import default_gamma
-from lowrank_rl.agents.lora import LoRaPI, reader_of
-from lowrank_rl.cli.runs import report
-from lowrank_rl.data import text
+from lowrank_rl.agents.lora import LoRaPI, named
+from lowrank_rl.cli.runs import problem_of, report, spare
+from lowrank_rl.data import inference, text
+from lowrank_rl.data.naming import Naming
+from lowrank_rl.data.sheet import Sheet
+from lowrank_rl.data.sources import sheet_of
 from lowrank_rl.experiments import scoring, tables
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec
 from lowrank_rl.mdp import solver
@@ -23,8 +25,8 @@ from lowrank_rl.spaces.problem import spaces_of
 
 def solve(arguments: Namespace) -> None:
     """Print or write the optimal action and value of each state."""
-    problem = EnvSpec.parse(arguments.env).under(arguments.gamma, arguments.periods)
-    _spare(arguments.out, problem.model)
+    problem = problem_of(arguments)
+    spare(arguments.out, problem.model)
     model = _model(problem)
     columns = solver.solve(
         model, periods=problem.periods, terminal_values=problem.terminal_values
@@ -57,25 +59,27 @@ def _model(problem: EnvSpec) -> MDP:
 
 def ask(arguments: Namespace) -> None:
     """Print or write the next requests. They are on record before anyone can answer them."""
-    _spare(arguments.out, arguments.file)
+    spare(arguments.out, arguments.file)
     if arguments.out and _files.writable(arguments.out).exists():
         raise FileExistsError(
             f"{arguments.out} exists, and may hold results; choose another --out."
         )
     with _files.exclusive(arguments.file):
-        agent, count = _agent(arguments), arguments.count
+        agent, count = _agent(arguments, []), arguments.count
         agent.ask(count)
         agent.save(arguments.file)
-    ledger = ledger_of(agent)
-    reader = reader_of(agent)
-    columns = {"id": ledger.ids[-count:].tolist()} | reader.states.columns(
-        "state", ledger.states[-count:]
-    )
-    columns |= reader.actions.columns("action", ledger.actions[-count:])
+    ledger, reader = ledger_of(agent), reader_of(agent)
+    columns = {"id": ledger.ids[-count:].tolist()} | reader.states.columns(ledger.states[-count:])
+    columns |= reader.actions.columns(ledger.actions[-count:])
     rows = zip(*columns.values(), strict=True)
     if arguments.out:
         text.write_csv(arguments.out, list(columns), rows)
-        outcome = f"{'cost' if spaces_of(agent).costs else 'reward'} and next_state"
+        own = ledger.naming.columns
+        paid = (
+            own.get("reward") or own.get("cost") or ["cost" if spaces_of(agent).costs else "reward"]
+        )
+        later = own.get("next_state") or [f"next_{each}" for each in reader.states.headings]
+        outcome = f"{paid[0]} and {', '.join(later)}"
         print(f"Asked for {count:,} in {arguments.out}. Add the columns {outcome}, then tell.")
     else:
         print(text.as_csv(list(columns), rows), end="")
@@ -84,17 +88,19 @@ def ask(arguments: Namespace) -> None:
 def tell(arguments: Namespace) -> None:
     """Learn from every table, or from none if one is bad."""
     for each in (arguments.file, *arguments.tables):
-        _spare(arguments.out, each)
+        spare(arguments.out, each)
     with _files.exclusive(arguments.file):
-        agent = _agent(arguments)
+        known = arguments.file.exists() or arguments.env or (arguments.states and arguments.actions)
+        sheets = [] if known else [sheet_of(x, arguments.columns) for x in arguments.tables]
+        agent = _agent(arguments, sheets)
         if arguments.out and not spaces_of(agent).numbered:
             raise ValueError(
                 f"--out lists every state, but those of {arguments.file} are continuous; "
                 "leave it out, and call predict on the loaded agent."
             )
         before = ledger_of(agent).told
-        for table in arguments.tables:
-            agent.tell(table)
+        for table in sheets or arguments.tables:
+            agent.tell(table, columns=arguments.columns, elements=arguments.elements)
         columns = _policy(agent) if arguments.out else {}
         agent.save(arguments.file)
     ledger = ledger_of(agent)
@@ -112,16 +118,15 @@ def _policy(agent: LoRaPI) -> dict[str, list[Any]]:
     reader, policy = reader_of(agent), np.atleast_2d(agent.policy)
     periods, states = np.divmod(np.arange(policy.size), policy.shape[1])
     columns = {"period": periods.tolist()} if agent.periods else {}
-    columns |= reader.states.columns("state", states) | reader.actions.columns(
-        "action", policy.ravel()
-    )
+    actions = reader.actions.columns(policy.ravel())
     for row in np.flatnonzero(np.isin(states, spaces_of(agent).terminal)):
-        for name in (name for name in columns if name.startswith("action")):
-            columns[name][row] = None
+        for column in actions.values():
+            column[row] = None
+    columns |= reader.states.columns(states) | actions
     return columns | {"cost" if spaces_of(agent).costs else "value": agent.values.ravel().tolist()}
 
 
-def _agent(arguments: Namespace) -> LoRaPI:
+def _agent(arguments: Namespace, logs: list[Sheet]) -> LoRaPI:
     """The one in the file, or else a new one. The flags that made it may be repeated."""
     gamma, periods = arguments.gamma, arguments.periods
     if arguments.file.exists():
@@ -136,17 +141,34 @@ def _agent(arguments: Namespace) -> LoRaPI:
             spaces_of(agent).check(_Bare(arguments))
         return agent
     if arguments.env:
-        problem = EnvSpec.parse(arguments.env).under(gamma, periods)
+        problem = problem_of(arguments)
         with contextlib.closing(problem.make(arguments.seed)) as env:
             return cast(LoRaPI, AgentSpec.parse("LoRaPI").make(env, problem, arguments.seed))
+    if logs:
+        return _from_logs(arguments, logs)
     if not (arguments.states and arguments.actions):
         raise ValueError(
-            f"{arguments.file} does not exist; to start it, pass --states and --actions, or --env."
+            f"{arguments.file} does not exist; to start it, tell it a log, or pass --states and "
+            "--actions, or --env."
         )
     bare, gamma = _Bare(arguments), default_gamma(periods) if gamma is None else gamma
     return LoRaPI.from_spaces(
         bare.observation_space, bare.action_space, gamma=gamma, seed=arguments.seed, periods=periods
     )
+
+
+def _from_logs(arguments: Namespace, logs: list[Sheet]) -> LoRaPI:
+    """A space that no flag gives is inferred, and printed."""
+    found, periods = inference.spaces(logs), arguments.periods
+    gamma = default_gamma(periods) if arguments.gamma is None else arguments.gamma
+    spaces = [
+        _space(f"--{flag}", words) if (words := getattr(arguments, flag)) else space
+        for flag, space in (("states", found.observation_space), ("actions", found.action_space))
+    ]
+    agent = LoRaPI.from_spaces(*spaces, gamma=gamma, seed=arguments.seed, periods=periods)
+    print(found.text)
+    print(f"Observation space: {spaces[0]}. Action space: {spaces[1]}. Gamma: {gamma:g}.")
+    return named(agent, Naming({}, found.texts, elements=True))
 
 
 class _Bare(gym.Env[Any, Any]):
@@ -171,8 +193,3 @@ def _space(flag: str, words: list[str]) -> gym.Space[Any]:
             f"or each a range, as in {flag} -1:1 0:5."
         ) from None
     return gym.spaces.Discrete(sides[0]) if len(sides) == 1 else gym.spaces.MultiDiscrete(sides)
-
-
-def _spare(out: Path | None, source: Any) -> None:
-    if out is not None and source is not None and out.resolve() == Path(source).resolve():
-        raise ValueError(f"--out {out} would overwrite an input; choose another.")

@@ -1,45 +1,25 @@
-"""What one cell or heading means."""
+"""What one cell means."""
 
 import math
+import numbers
 import re
 import unicodedata
+from datetime import UTC, datetime
 from typing import Any
 
 from lowrank_rl.data.text import unguarded
 
-_SYNONYMS = {
-    "state": "s from fromstate statefrom currentstate source origin observation obs",
-    "action": "a decision choice",
-    "next_state": "next to tostate stateto newstate successor destination target s' sprime "
-    "nextobservation nextobs state'",
-    "probability": "p prob proba pr chance probabilities transitionprobability",
-    "reward": "r profit payoff revenue income",
-    "cost": "c",
-    "terminated": "done terminal end ended termination isdone isterminal isterminated",
-    "id": "",
-}
-_NAMES = {
-    word: name
-    for name, words in _SYNONYMS.items()
-    for word in [name.replace("_", ""), *words.split()]
-}
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "x", "wahr", "vrai", "1", "1.0", "1,0"), True)
 _FLAGS |= dict.fromkeys(("false", "no", "n", "f", "", "falsch", "faux", "0", "0.0", "0,0"), False)
 _TRIMMINGS = str.maketrans("−–", "--", "$€£¥ \u00a0\u202f\u2009'’")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
+_NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,/]*([eE][-+]?\d+)?%?\)?")
+_FORMULA_ERROR = re.compile(
+    r"#(N/A|NV|N/D|NAME\?|NOM\?|[A-ZÜ]+(/0)?!|GETTING_DATA|#{2,})|Err:\d{3}"
+)
+MOST_FLAGS = 6
+"""Distinct cells in a column of flags, which may be spelt in several ways."""
 _INVISIBLE = str.maketrans("\u00a0", " ", "\ufeff\u200b")
-
-
-def heading(cell: Any) -> str | None:
-    """The column that a heading stands for, such as `next_state` or `state_2`, if any."""
-    word = re.sub(
-        r"[(\[][^\d].*|[^\w']|_", "", str(cell).casefold().replace("’", "'").replace("′", "'")
-    )
-    stem = word.rstrip("0123456789")
-    name = _NAMES.get(stem) or _NAMES.get(stem.removesuffix("s"))
-    if name is None or stem == word:
-        return name
-    return f"{name}_{int(word[len(stem) :][:9])}" if name.endswith(("state", "action")) else None
 
 
 def is_empty(cell: Any) -> bool:
@@ -50,10 +30,48 @@ def is_empty(cell: Any) -> bool:
 
 
 def label(cell: Any) -> Any:
-    """Text without what cannot be seen; `None` if the cell is empty."""
+    """Text without what cannot be seen; `None` if it is empty. Raises `ValueError` with the fix."""
     if isinstance(cell, str):
+        if _FORMULA_ERROR.fullmatch(cell.strip()):
+            raise ValueError("that is a spreadsheet's error; mend its formula")
         cell = unguarded(unicodedata.normalize("NFC", cell.translate(_INVISIBLE)).strip())
     return None if is_empty(cell) else cell
+
+
+def canonical(label: Any) -> str:
+    """A label as text. A column with blanks comes back from pandas with 1 as 1.0."""
+    whole = re.fullmatch(r"(-?\d+)[.,]0+", text := str(label))
+    return whole[1] if whole else text
+
+
+def natural_order(text: str) -> list[str]:
+    """What labels are sorted by, so that "item 9" comes before "item 10"."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", text)]
+
+
+def is_number(cell: Any) -> bool:
+    """Whether it is one, or is written like one in some country."""
+    if isinstance(cell, str):
+        return bool(_NUMBER.fullmatch(cell.translate(_TRIMMINGS).strip()))
+    return isinstance(cell, numbers.Real)
+
+
+def moment(cell: Any) -> float:
+    """A date or a time in seconds. Raises `ValueError` with the fix."""
+    try:
+        text = str(cell).strip()
+        found = datetime.fromisoformat(f"2000-01-01 {text}" if text[2:3] == ":" else text)
+    except ValueError:
+        raise ValueError("write a number, or a date as 2025-12-31 or 2025-12-31 23:59") from None
+    return found.replace(tzinfo=found.tzinfo or UTC).timestamp()
+
+
+def are_flags(distinct: set[Any]) -> bool:
+    """Whether the distinct cells of a column are flags, of which some are true and some false."""
+    try:
+        return len(distinct) <= MOST_FLAGS and len(set(map(flag, distinct))) == 2
+    except ValueError:
+        return False
 
 
 def flag(cell: Any) -> bool:

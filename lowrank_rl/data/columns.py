@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_rl._types import Bools, Floats
+from lowrank_rl import _warnings
+from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.data import cells
+from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.spaces.codec import Codec
 
@@ -17,10 +19,54 @@ class SpaceColumns:
     """Inside the agent, n elements are indices, (n,), or vectors, (n, width).
 
     Outside, a numbered element is its label, its index, or its place from 0 along each axis.
+
+    Attributes:
+        codec: Of the space.
+        role: `"state"` or `"action"`.
+        labels: Of each element, for a labelled model.
+        naming: The user's own headings and labels, and whether whole numbers are the space's own.
     """
 
     codec: Codec
-    labels: Sequence[str] | None = None
+    role: str
+    labels: Sequence[str] | None
+    naming: Naming
+
+    @property
+    def keys(self) -> list[str]:
+        """The headings that a `Dict` space gives its axes."""
+        return self.codec.labels if "keys" in self.codec.description else []
+
+    @property
+    def headings(self) -> list[str]:
+        """Of each axis: the user's own, or else ours."""
+        own, width = self.naming.columns.get(self.role, []), self.codec.width
+        ours = [f"{self.role}_{axis}" for axis in range(width)] if width > 1 else [self.role]
+        return own if len(own) == width else ours
+
+    @property
+    def names(self) -> list[str]:
+        """What to call each axis in a sentence."""
+        own = self.naming.columns.get(self.role, [])
+        return own if len(own) == self.codec.width else self.codec.labels
+
+    @property
+    def texts(self) -> list[list[str]]:
+        """Each axis's labels. One of numbers has none."""
+        return self.naming.texts.get(self.role) or [[] for _ in range(self.codec.width)]
+
+    @property
+    def _origin(self) -> Floats:
+        """On each axis, the number in the space that the user writes as 0."""
+        codec = self.codec
+        counted = np.array([*map(bool, self.texts)]) | (codec.numbered and not self.naming.elements)
+        return np.where(counted & codec.whole, codec.low, 0)
+
+    @property
+    def offset(self) -> float:
+        """What the user adds to an index."""
+        one = self.codec.numbered and self.codec.width == 1
+        return float((self.codec.low - self._origin)[0]) if one else 0
 
     def from_array(self, name: str, given: Any) -> Floats:
         """As `tell` takes them. The values are not checked yet."""
@@ -35,14 +81,14 @@ class SpaceColumns:
             return self._from_axes(array)
         if array.ndim > 1:
             raise ValueError(f"{name} is {given!r:.60}; pass one index for each transition.")
-        return np.atleast_1d(array)
+        return np.asarray(np.atleast_1d(array) - self.offset)
 
     def _from_axes(self, values: Floats) -> Floats:
         if not self.codec.numbered:
-            return values
+            return np.asarray(values + self._origin)
         if self.codec.width == 1:
-            return values[:, 0]
-        found = self.codec.indices(values + self.codec.low)
+            return values[:, 0] - self.offset
+        found = self.codec.indices(values + self._origin)
         return np.where(found < 0, np.nan, found)
 
     def from_elements(self, elements: Any) -> Floats:
@@ -51,25 +97,64 @@ class SpaceColumns:
             return np.asarray(self.codec.encode(elements))
         return np.atleast_2d(self.codec.vectors(elements))
 
-    def from_sheet(self, sheet: Sheet, name: str, skipped: Bools) -> Floats:
-        """From the columns called `name`, of which the `skipped` rows may hold anything."""
-        if not (self.codec.numbered and name in sheet.columns):
-            return self._from_axes(_by_axis(sheet, name, self.codec.width, skipped))
-        if self.labels is None:
-            return sheet.numbers(name, skipped)
-        index = {cells.label(label): place for place, label in enumerate(self.labels)}
-        labels, codes = sheet.labels(name)
-        found = np.array([index.get(str(label), -1) for label in labels])[codes]
-        fix = f"use a label of the model, such as {self.labels[0]!r}"
-        sheet.refuse((found < 0) & ~skipped, name, fix)
-        return np.asarray(found)
+    def texts_with(self, sheet: Sheet) -> list[list[str]]:
+        """`texts`, with the new labels in a table. An axis of whole numbers may take labels."""
+        found, codec = [list(each) for each in self.texts], self.codec
+        for role in [self.role, *["next_state"] * (self.role == "state")] * (self.labels is None):
+            keys = sheet.keys(role)
+            for axis, key in enumerate(keys if len(keys) == codec.width else ()):
+                if not (found[axis] or (codec.whole[axis] and sheet.holds_text(key))):
+                    continue
+                found[axis] += sorted(sheet.texts(key) - {*found[axis]}, key=cells.natural_order)
+                if len(found[axis]) > (room := codec.high[axis] - codec.low[axis] + 1):
+                    raise ValueError(
+                        f"{sheet.name}: {sheet.columns[key].heading} has {len(found[axis])} labels "
+                        f"({', '.join(found[axis]):.200}), but its space has {room:g} values; "
+                        "spell each label one way, or use a larger space."
+                    )
+        return found
+
+    def from_sheet(self, sheet: Sheet, role: str, skipped: Bools | None = None) -> Floats:
+        """From the columns of a role, of which the `skipped` rows may hold anything."""
+        keys, codec = sheet.keys(role), self.codec
+        if keys == [role] and self.labels is not None:
+            return _places(sheet, role, self.labels, skipped)
+        if keys == [role] and codec.numbered and codec.width > 1:
+            return sheet.numbers(role, skipped)
+        if len(keys) != codec.width:
+            raise ValueError(
+                f"{sheet.name} has the columns {', '.join(sheet.headings(role))}, but a {role} "
+                f"holds {codec.width} numbers; give each a column, {role}_0 to "
+                f"{role}_{codec.width - 1}, or list their headings in columns=."
+            )
+        columns = [
+            _places(sheet, key, labels, skipped) if labels else sheet.numbers(key, skipped)
+            for key, labels in zip(keys, self.texts, strict=True)
+        ]
+        return self._from_axes(np.column_stack(columns))
+
+    def warn_if_shifted(self, indices: Ints) -> None:
+        """Warn if places from 0 may as well be the space's own values, which start elsewhere."""
+        codec = self.codec
+        if not (codec.numbered and len(indices)) or self.labels or any(self.texts):
+            return
+        written = codec.vectors_at(indices) - codec.low
+        if codec.low.any() and ((written >= codec.low) & (written <= codec.high)).all():
+            _warnings.warn(
+                f"the {self.role}s are read as places from 0, but all of them are also values of "
+                f"{codec}; pass elements=True if they are the env's own, or else elements=False"
+            )
 
     def invalid(self, values: Floats) -> tuple[Bools, str]:
         """Those that are not in the space, and the fix. Observations may pass a Box's bounds."""
         space, fine = self.codec, np.isfinite(values)
         if space.numbered:
-            fix = f"use a whole number from 0 to {space.count - 1}"
-            fix += f", or one from 0 on each of the axes {space.sides}" * (space.width > 1)
+            fix = f"use a whole number from {self.offset:g} to {self.offset + space.count - 1:.0f}"
+            if self.naming.elements:
+                fix = f"use a value of {space}"
+            else:
+                fix += f", or one from 0 on each of the axes {space.sides}" * (space.width > 1)
+                fix += ", or pass elements=True for the env's own values" * bool(space.low.any())
             return ~((values >= 0) & (values < space.count) & (values == np.floor(values))), fix
         if space.name == "observation":
             return np.asarray(~fine.all(axis=1)), "use finite numbers"
@@ -79,35 +164,36 @@ class SpaceColumns:
         fix = f"use {'whole ' * bool(space.whole.all())}numbers from {space.low} to {space.high}"
         return np.asarray(~fine.all(axis=1)), fix
 
-    def columns(self, name: str, values: Floats) -> dict[str, list[Any]]:
+    def columns(self, values: Floats) -> dict[str, list[Any]]:
         """As a table has them."""
         if self.labels is not None:
-            return {name: [self.labels[index] for index in values]}
-        space = self.codec
-        axes = (space.vectors_at(values) - space.low if space.numbered else values).T
-        return {
-            f"{name}_{axis}" if len(axes) > 1 else name: each.astype(
-                int if whole else float
-            ).tolist()
-            for axis, (each, whole) in enumerate(zip(axes, space.whole, strict=True))
-        }
+            heading = self.naming.columns.get(self.role, [self.role])[0]
+            return {heading: [self.labels[index] for index in values]}
+        space, found = self.codec, {}
+        axes = ((space.vectors_at(values) if space.numbered else values) - self._origin).T
+        for axis, (heading, labels) in enumerate(zip(self.headings, self.texts, strict=True)):
+            whole = space.whole[axis] or labels
+            numbers = (np.rint(axes[axis]).astype(int) if whole else axes[axis]).tolist()
+            found[heading] = [labels[x] if 0 <= x < len(labels) else x for x in numbers]
+        return found
 
     def for_user(self, values: Floats) -> Any:
         """As `ask` returns them."""
-        return values.astype(np.intp) if self.codec.numbered else self.codec.element(values)
+        if not self.codec.numbered:
+            return self.codec.element(values)
+        return (values + self.offset).astype(np.intp)
 
     def shown(self, value: Any) -> str:
         """One of them, for a message."""
-        return ", ".join(repr(each[0]) for each in self.columns("", np.array([value])).values())
+        return ", ".join(repr(each[0]) for each in self.columns(np.array([value])).values())
 
 
-def _by_axis(sheet: Sheet, name: str, count: int, skipped: Bools) -> Floats:
-    """The columns name_0, name_1, ..., which may also be numbered from 1."""
-    names = [key for key in sheet.columns if key.removeprefix(f"{name}_").isdigit()]
-    names = sorted(names, key=lambda key: int(key.rpartition("_")[2])) or [name]
-    if len(names) != count:
-        raise ValueError(
-            f"{sheet.name} has the columns {', '.join(names)}, but a {name} holds {count} numbers; "
-            f"give each a column, {name}_0 to {name}_{count - 1}."
-        )
-    return np.column_stack([sheet.numbers(key, skipped) for key in names])
+def _places(sheet: Sheet, key: str, known: Sequence[str], skipped: Bools | None) -> Floats:
+    """Where each row's label stands among the known ones."""
+    exact = {cells.label(label): place for place, label in enumerate(known)}
+    index = {cells.canonical(label): place for label, place in exact.items()} | exact
+    labels, codes = sheet.labels(key)
+    found = np.array([index.get(str(x), index.get(cells.canonical(x), -1)) for x in labels])[codes]
+    wrong = (found < 0) & (True if skipped is None else ~skipped)
+    sheet.refuse(wrong, key, f"use a label of the model, such as {known[0]!r}")
+    return np.asarray(found)

@@ -1,12 +1,14 @@
 """What an agent has asked for and been told, so that nothing is counted twice."""
 
 import hashlib
+import json
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from lowrank_rl._types import Arrays, Bools, Floats, Ints
+from lowrank_rl.data.naming import Naming
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Ledger:
         actions: Theirs.
         digests: Of the tables with no ids that have been told, (n, 32).
         told: Transitions in all.
+        naming: The user's words in them.
     """
 
     asked: int = 0
@@ -28,6 +31,7 @@ class Ledger:
     actions: Floats = field(default_factory=lambda: np.zeros(0))
     digests: Ints = field(default_factory=lambda: np.zeros((0, 32), np.uint8))
     told: int = 0
+    naming: Naming = field(default_factory=Naming)
 
     def with_requests(self, states: Floats, actions: Floats) -> Self:
         """After an ask."""
@@ -59,12 +63,15 @@ class Ledger:
 
     def arrays(self) -> Arrays:
         """What a file keeps."""
-        return {name: np.asarray(value) for name, value in vars(self).items()}
+        plain = vars(self) | {"naming": json.dumps(vars(self.naming))}
+        return {name: np.asarray(value) for name, value in plain.items()}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
         """Undo `arrays`. Files of version 1 have none."""
-        return cls(**{name: each if each.ndim else each.item() for name, each in arrays.items()})  # type: ignore[arg-type]
+        plain: dict[str, Any] = {name: x if x.ndim else x.item() for name, x in arrays.items()}
+        plain["naming"] = Naming(**json.loads(plain.get("naming", "{}")))
+        return cls(**plain)
 
 
 def _within_counts(codes: Ints, others: Ints) -> Bools:

@@ -1,25 +1,36 @@
 """Read and check what `tell` is given. Nothing here changes the agent."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lowrank_rl._types import Bools, Floats, Ints
-from lowrank_rl.data import reading
+from lowrank_rl import _warnings
+from lowrank_rl._types import Bools, Floats
+from lowrank_rl.data import episodes, headings, logs, reading
 from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.data.headings import Named, Wanted
 from lowrank_rl.data.ledger import Ledger, digest_of
+from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.data.store import Transitions
+from lowrank_rl.spaces.problem import Spaces
 
-_NEXT = "next_state", "next_state_0", "next_state_1"
-_NEEDS = (
-    ("state", "state_0", "state_1", "id"),
-    ("action", "action_0", "action_1", "id"),
-    ("reward", "cost"),
-    _NEXT,
+ROLES = (
+    *("state", "action", "reward", "cost", "next_state"),
+    *("terminated", "truncated", "episode", "step", "id"),
 )
+_NEEDS = ("state", "id"), ("action", "id"), ("reward", "cost")
+_SIDES = "state", "action"
+
+
+def sheet_of(source: Any, columns: Any, usual: Named | None = None) -> Sheet:
+    """Read a log, or the results of requests."""
+    return reading.read(
+        source, Wanted(ROLES, _NEEDS, headings.checked(columns, ROLES), usual or {})
+    )
 
 
 @dataclass(frozen=True)
@@ -41,29 +52,59 @@ class Told:
 
 @dataclass(frozen=True)
 class Reader:
-    """For one agent's spaces, mask, ledger and terminal states."""
+    """For one agent's spaces, mask and ledger."""
 
-    states: SpaceColumns
-    actions: SpaceColumns
+    spaces: Spaces
     mask: Bools | None
     ledger: Ledger
-    terminal: tuple[int, ...] = ()
 
-    def read(self, source: Any, *rest: Any) -> Told:
+    @property
+    def states(self) -> SpaceColumns:
+        """How the user writes them."""
+        return SpaceColumns(self.spaces.states, "state", self.spaces.labels[0], self.ledger.naming)
+
+    @property
+    def actions(self) -> SpaceColumns:
+        """How the user writes them."""
+        return SpaceColumns(
+            self.spaces.actions, "action", self.spaces.labels[1], self.ledger.naming
+        )
+
+    @property
+    def sides(self) -> tuple[SpaceColumns, SpaceColumns]:
+        """The states, and the actions."""
+        return self.states, self.actions
+
+    def _named(self, naming: Naming) -> "Reader":
+        return replace(self, ledger=replace(self.ledger, naming=naming))
+
+    def read(self, source: Any, rest: tuple[Any, ...], columns: Any, elements: bool | None) -> Told:
         """See `LoRaPI.tell`."""
+        reader = self._named(replace(self.ledger.naming, elements=bool(elements)))
+        reader = self if elements is None else reader
         if any(each is not None for each in rest):
-            return self._matched(self._from_arrays(source, *rest))
-        if hasattr(source, "iterate_episodes"):
-            return self._once(self._from_episodes(source))
-        if not reading.is_table(source):
+            if columns is not None:
+                raise TypeError("columns names the columns of a table; with arrays, leave it out.")
+            told = reader._matched(reader._from_arrays(source, *rest))
+        elif hasattr(source, "iterate_episodes") or (
+            logs.is_dataset_id(source) and not os.path.exists(source)
+        ):
+            dataset = logs.dataset(source) if isinstance(source, str) else source
+            steps = logs.of_dataset(dataset, self.states, self.actions)
+            return self._once(self._checked(steps, _in_arrays))
+        elif isinstance(source, Sheet) or reading.is_table(source):
+            told = reader._from_table(source, columns, elements is None)
+        else:
             raise TypeError(
                 f"tell got a {type(source).__name__} alone; pass states, actions, rewards and "
-                "next_states, or else a CSV path, a data frame or a Minari dataset."
+                "next_states, or else a file's path, a data frame or a Minari dataset."
             )
-        sheet = reading.read(source, _NEEDS)
-        if "id" in sheet.columns and self.ledger.asked:
-            return self._from_results(sheet)
-        return self._once(self._from_sheet(sheet, *self._pairs(sheet, required=True)))
+        if elements is None and not (told.asked.any() or told.ledger.naming.elements):
+            for side, values in zip(
+                self._named(told.ledger.naming).sides, told.steps[:2], strict=True
+            ):
+                side.warn_if_shifted(values)
+        return told
 
     def _from_arrays(
         self, states: Any, actions: Any, rewards: Any, reached: Any, ended: Any
@@ -80,12 +121,16 @@ class Reader:
             raise ValueError(
                 f"rewards and terminated must be numbers ({error}); convert them."
             ) from None
+        if ended is None and _are_flags(reached, states):
+            raise ValueError(
+                "next_states holds only flags, as in d3rlpy's order of arguments. Pass the states "
+                "that were reached, and then the flags as terminated; or pass a table with the "
+                "columns state, action, reward and terminated, which needs no next states."
+            )
         states, reached = map(self.states.from_array, ("states", "next_states"), (states, reached))
         actions = self.actions.from_array("actions", actions)
-        if (
-            len(set(lengths := [len(each) for each in (states, actions, rewards, reached, flags)]))
-            > 1
-        ):
+        lengths = [len(each) for each in (states, actions, rewards, reached, flags)]
+        if len(set(lengths)) > 1:
             raise ValueError(
                 f"The arrays have lengths {lengths}; pass one entry per transition in each."
             )
@@ -93,57 +138,46 @@ class Reader:
             raise ValueError(
                 f"Transition {odd.argmax()}: terminated is {flags[odd.argmax()]}; pass a flag."
             )
-        return self._checked([states, actions, rewards, reached, flags > 0], None, _in_arrays)
+        steps = Transitions(states, actions, rewards, reached, flags > 0)
+        return episodes.chained(self._checked(steps, _in_arrays))
 
-    def _from_episodes(self, dataset: Any) -> Transitions:
-        parts = []
-        for episode in dataset.iterate_episodes():
-            if len(episode.rewards):
-                seen = self.states.from_elements(episode.observations)
-                actions = self.actions.from_elements(episode.actions)
-                rewards = np.ravel(episode.rewards)
-                ended = np.ravel(episode.terminations).astype(bool)
-                parts.append((seen[:-1], actions, rewards, seen[1:], ended, np.arange(len(ended))))
-        if not parts:
-            raise ValueError("The dataset has no steps; pass one that has.")
-        *columns, periods = map(np.concatenate, zip(*parts, strict=True))
-        return self._checked(columns, periods, _in_arrays)
-
-    def _pairs(self, sheet: Sheet, required: bool) -> list[Any]:
-        found = []
-        for name, side in (("state", self.states), ("action", self.actions)):
-            given = any(key.startswith(name) for key in sheet.columns)
-            if required and not given:
-                raise ValueError(
-                    f"{sheet.name} has ids and no {name}s, but this agent has asked for nothing; "
-                    "use the agent's file that ask saved."
-                )
-            found.append(
-                side.from_sheet(sheet, name, np.zeros(len(sheet), bool)) if given else None
+    def _from_table(self, source: Any, columns: Any, may_infer: bool) -> Told:
+        naming, sides = self.ledger.naming, self.sides
+        keys = {side.role: side.keys for side in sides if side.keys}
+        sheet = source
+        if not isinstance(source, Sheet):
+            sheet = sheet_of(source, columns, keys | naming.columns)
+        shown = {role: sheet.headings(role) for role in ROLES if sheet.keys(role)}
+        keyed = any(headings.are_alike(side.keys, shown.get(side.role, [])) for side in sides)
+        own = {k: x for k, x in shown.items() if k in (columns or ()) or (keyed and k in keys)}
+        texts = {side.role: side.texts_with(sheet) for side in sides}
+        elements = naming.elements or (keyed and may_infer)
+        reader = self._named(Naming(naming.columns | own, texts, elements))
+        if "id" in sheet.columns and self.ledger.asked:
+            return reader._from_results(sheet)
+        for role in (each for each in _SIDES if not sheet.keys(each)):
+            raise ValueError(
+                f"{sheet.name} has ids and no {role}s, but this agent has asked for nothing; "
+                "use the agent's file that ask saved."
             )
-        return found
-
-    def _from_sheet(self, sheet: Sheet, states: Floats, actions: Floats) -> Transitions:
-        ended, paid = sheet.flags("terminated"), sheet.payoffs()[0]
-        reached = next(key for key in _NEXT if key in sheet.columns)
-        fix = "fill it in, or mark the end of an episode in a column named terminated"
-        sheet.refuse(sheet.empty(reached) & ~ended, reached, fix)
-        columns = [states, actions, paid, self.states.from_sheet(sheet, "next_state", ended), ended]
-        return self._checked(columns, None, sheet.error)
+        steps, sheet = logs.of_sheet(sheet, reader.states, reader.actions)
+        if "done" in sheet.columns and self.spaces.numbered:
+            _warn_of_limits(steps, sheet)
+        return reader._once(reader._checked(steps, sheet.error))
 
     def _from_results(self, sheet: Sheet) -> Told:
         """Rows with no outcome yet, and those whose ids were told before, are passed over."""
-        ledger = self.ledger
-        outcome = next(key for key in ("reward", "cost") if key in sheet.columns)
-        reached = next(key for key in _NEXT if key in sheet.columns)
-        sheet = sheet.rows(~(sheet.empty(outcome) & sheet.empty(reached)))
+        ledger, outcome = self.ledger, "cost" if "cost" in sheet.columns else "reward"
+        if not (reached := sheet.keys("next_state")):
+            raise ValueError(
+                f"{sheet.name} has ids, but no column next_state; add the state that each request "
+                "led to, or for logs rename the column id."
+            )
+        sheet = sheet.rows(~(sheet.empty(outcome) & sheet.empty(reached[0])))
         ids = sheet.numbers("id")
         known = (ids >= 1) & (ids <= ledger.asked) & (ids == np.floor(ids))
-        sheet.refuse(
-            ~known,
-            "id",
-            f"this agent has asked for 1 to {ledger.asked}; for logs, rename the column",
-        )
+        fix = f"this agent has asked for 1 to {ledger.asked}; for logs, rename the column"
+        sheet.refuse(~known, "id", fix)
         again = np.ones(len(ids), bool)
         again[np.unique(ids, return_index=True)[1]] = False
         sheet.refuse(again, "id", "an earlier row has it too; keep one")
@@ -153,21 +187,15 @@ class Reader:
             return Told(Transitions(*np.zeros((5, 0))), fresh[:0], len(ids), ledger)
         asked = ledger.states[places], ledger.actions[places]
         pairs = [
-            own if told is None else told
-            for own, told in zip(asked, self._pairs(sheet, False), strict=True)
+            side.from_sheet(sheet, side.role) if sheet.keys(side.role) else own
+            for side, own in zip(self.sides, asked, strict=True)
         ]
-        if asked[0].ndim == 1:  # with no grid, a simulator may get only near what was asked
-            other = (pairs[0] != asked[0]) | (pairs[1] != asked[1])
-            sheet.refuse(
-                other, "id", "it was asked with another state or action; use the agent that asked"
-            )
-        steps, closed = self._from_sheet(sheet, *pairs), ledger.closing(np.isin(ledger.ids, ids))
-        return Told(
-            steps,
-            fresh[fresh],
-            len(ids) - len(sheet),
-            replace(closed, told=ledger.told + len(sheet)),
-        )
+        if self.spaces.numbered:  # with no grid, a simulator may get only near what was asked
+            fix = "it was asked with another state or action; use the agent that asked"
+            sheet.refuse((pairs[0] != asked[0]) | (pairs[1] != asked[1]), "id", fix)
+        steps = self._checked(logs.with_outcomes(sheet, self.states, *pairs), sheet.error)
+        closed = replace(ledger.closing(np.isin(ledger.ids, ids)), told=ledger.told + len(sheet))
+        return Told(steps, fresh[fresh], len(ids) - len(sheet), closed)
 
     def _matched(self, steps: Transitions) -> Told:
         answered, asked = self.ledger.matched(steps.states, steps.actions)
@@ -183,34 +211,57 @@ class Reader:
             told, ledger=replace(told.ledger, digests=np.vstack([self.ledger.digests, digest]))
         )
 
-    def _checked(
-        self, columns: list[Any], periods: Ints | None, error: Callable[[int, str], ValueError]
-    ) -> Transitions:
+    def _checked(self, steps: Transitions, error: Callable[[int, str], ValueError]) -> Transitions:
         """What stands for the next state at the end of an episode does not matter."""
-        states, actions, rewards, reached, ended = columns
+        states, actions, rewards, reached, ended = steps[:5]
         lost = ended & self.states.invalid(reached)[0]
         reached = np.where(lost.reshape(-1, *[1] * (states.ndim - 1)), states, reached)
-        for name, values, (wrong, fix) in (
-            ("state", states, self.states.invalid(states)),
-            ("action", actions, self.actions.invalid(actions)),
-            ("reward", rewards, (~np.isfinite(rewards), "use a finite number")),
-            ("next state", reached, self.states.invalid(reached)),
+        for name, values, (wrong, fix), side in (
+            ("state", states, self.states.invalid(states), self.states),
+            ("action", actions, self.actions.invalid(actions), self.actions),
+            ("reward", rewards, (~np.isfinite(rewards), "use a finite number"), None),
+            ("next state", reached, self.states.invalid(reached), self.states),
         ):
             if wrong.any():
-                shown = ", ".join(f"{each:.10g}" for each in np.ravel(values[wrong.argmax()]))
-                raise error(int(wrong.argmax()), f"the {name} ({shown}) is not valid; {fix}")
+                value = values[row := int(wrong.argmax())] + (side.offset if side else 0)
+                shown = ", ".join(f"{each:.10g}" for each in np.ravel(value))
+                raise error(row, f"the {name} ({shown}) is not valid; {fix}")
         if states.ndim == 1:
             states, actions, reached = (each.astype(np.intp) for each in (states, actions, reached))
-            ended = ended | np.isin(reached, self.terminal)
+            ended = ended | np.isin(reached, self.spaces.terminal)
         if self.mask is not None and not (allowed := self.mask[states, actions]).all():
             row = int(allowed.argmin())
             state, action = self.states.shown(states[row]), self.actions.shown(actions[row])
             raise error(row, f"action {action} is forbidden in state {state}; leave the row out")
-        episodes = None if periods is None else np.cumsum(periods == 0) - 1
-        return Transitions(
-            states, actions, rewards.astype(float), reached, ended, None, episodes, periods
-        )
+        return Transitions(states, actions, rewards.astype(float), reached, ended, *steps[5:])
 
 
 def _in_arrays(row: int, problem: str) -> ValueError:
     return ValueError(f"Transition {row}: {problem}.")
+
+
+def _are_flags(reached: Any, states: Any) -> bool:
+    """Whether what stands for the next states holds 0 and 1 alone, unlike most of the states."""
+    try:
+        reached, states = np.asarray(reached), np.asarray(states)
+        flags, others = np.isin(reached, (0, 1)), ~np.isin(states, (0, 1))
+    except (TypeError, ValueError):
+        return False
+    if not (flags.all() and reached.size == len(np.atleast_1d(reached)) and reached.size > 1):
+        return False
+    if reached.dtype == bool:
+        return bool(states.dtype != bool)
+    unlike = reached.shape != states.shape or reached.dtype.kind != states.dtype.kind
+    return bool(others.mean() > 0.5 and reached.size >= 10 and (unlike or np.ptp(reached) > 0))
+
+
+def _warn_of_limits(steps: Transitions, sheet: Sheet) -> None:
+    """A table cannot tell the time, so it would take a time limit for a random end."""
+    lengths: Floats = steps.known("steps")[steps.terminated] + 1
+    at_limit = np.count_nonzero(lengths == (limit := steps.known("steps").max() + 1))
+    if limit > 3 and at_limit >= max(5, len(lengths) / 2) and "truncated" not in sheet.columns:
+        _warnings.warn(
+            f"{sheet.name}: {sheet.columns['done'].heading} ends {at_limit:,} episodes at step "
+            f"{limit:,}, which looks like a time limit and is taken as a true end; mark time "
+            "limits in a column named truncated"
+        )

@@ -118,7 +118,7 @@ class TransitionStore:
         if batch.episodes is not None and len(batch.episodes):
             batch = batch._replace(episodes=batch.episodes + self.n_episodes)
             self.n_episodes = int(batch.known("episodes").max()) + 1
-        if batch.truncated is not None:
+        if batch.truncated is not None and source not in (LOGS, ANSWERS):
             ends = batch.known("steps")[batch.truncated] + 1
             self.episode_limit = int(ends.max(initial=self.episode_limit))
             ends = batch.known("steps")[batch.terminated] + 1

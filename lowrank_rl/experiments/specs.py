@@ -26,8 +26,9 @@ from lowrank_rl.spaces.problem import is_finite
 AGENTS: dict[str, Any] = {
     kind.__name__: kind for kind in (LoRaPI, LoRaVI, TabularPlanner, QLearning, LowRankQLearning)
 }
-_TABLES = ".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods"  # a workbook gets the reader's advice
-_LATER_KEYS = "periods", "terminal_values", "action_bounds"
+# The last two get the reader's advice.
+_TABLES = ".csv", ".tsv", ".txt", ".gz", ".xlsx", ".parquet", ".xls", ".ods"
+_LATER_KEYS = "periods", "terminal_values", "action_bounds", "columns"
 _ENV_KEYS = {
     "id": str,
     "model": str,
@@ -39,6 +40,7 @@ _ENV_KEYS = {
     "periods": Real,
     "terminal_values": list,
     "action_bounds": list,
+    "columns": dict,
 }
 
 
@@ -57,6 +59,7 @@ class EnvSpec:
     periods: int | None = None
     terminal_values: list[float] | None = None
     action_bounds: list[Any] | None = None
+    columns: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if (self.id is None) == (self.model is None):
@@ -85,12 +88,13 @@ class EnvSpec:
             table["model"] = str((path.parent / table["model"]).resolve())
         return cls(path.stem, **table)
 
-    def under(self, gamma: float | None, periods: int | None) -> Self:
+    def under(self, gamma: float | None, periods: int | None, columns: Any = None) -> Self:
         """With these in place of its own, where they are given."""
         return replace(
             self,
             gamma=self.gamma if gamma is None else gamma,
             periods=self.periods if periods is None else periods,
+            columns=columns or self.columns,
         )
 
     def identity(self) -> dict[str, Any]:
@@ -107,8 +111,8 @@ class EnvSpec:
         assert self.model is not None
         if Path(self.model).suffix.lower() not in _TABLES:
             return FiniteMDP.load(self.model, gamma=self.gamma)
-        default = default_gamma(self.periods)
-        return FiniteMDP.from_table(self.model, gamma=default if self.gamma is None else self.gamma)
+        gamma = default_gamma(self.periods) if self.gamma is None else self.gamma
+        return FiniteMDP.from_table(self.model, gamma=gamma, columns=self.columns)
 
     def make(self, seed: int, registration: Any = None) -> Env:
         """Build the env, on a grid if it asks for one."""

@@ -63,19 +63,21 @@ class FiniteMDP(MDP):
         return cls(outcomes, gamma, None, labels)
 
     @classmethod
-    def from_table(cls, table: Any, *, gamma: float) -> Self:
+    def from_table(cls, table: Any, *, gamma: float, columns: Any = None) -> Self:
         """Read one row per transition, under the user's own labels.
 
         A state has the actions that are listed for it. One with no rows of its own is terminal.
 
         Args:
-            table: The path of a CSV file, a data frame, or a dict of columns. The columns are
-                `state`, `action`, `next_state`, `probability` and either `reward` or `cost`. An
-                empty `next_state`, or a true `terminated`, ends the episode.
+            table: A data frame, a dict of columns, or a CSV, `.xlsx` or Parquet file. The columns
+                are `state`, `action`, `next_state`, `probability` and either `reward` or `cost`.
+                An empty `next_state`, or a true `terminated`, ends the episode.
             gamma: The discount factor.
+            columns: Your own heading for any of those names, as in `{"state": "condition"}`. A
+                list of headings gives labels that are tuples.
         """
         _checks.discount(gamma)
-        outcomes, labels = from_tables.read(table)
+        outcomes, labels = from_tables.read(table, columns)
         live = None if labels.terminal is None else ~labels.terminal / np.sum(~labels.terminal)
         return cls(outcomes, gamma, live, labels)
 

@@ -1,24 +1,27 @@
 """Read a model from a table with one row per transition."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
-from lowrank_rl.data import cells, reading
-from lowrank_rl.data.sheet import Sheet
+from lowrank_rl.data import cells, episodes, headings, reading
+from lowrank_rl.data.sheet import Column, Sheet
 from lowrank_rl.mdp.labels import Labels
 from lowrank_rl.numerics.outcomes import SUM_TOLERANCE, Outcomes, tabulate
 
+_ROLES = "state", "action", "next_state", "probability", "reward", "cost", "terminated", "truncated"
 _NEEDS = ("state",), ("action",), ("next_state",), ("reward", "cost")
 _SPARSEST = 20  # pairs in the S×A table for each that is listed, where states share their actions
 
 
-def read(table: Any) -> tuple[Outcomes, Labels]:
+def read(table: Any, columns: Any) -> tuple[Outcomes, Labels]:
     """See `FiniteMDP.from_table`."""
-    sheet = reading.read(table, _NEEDS)
+    wanted = headings.Wanted(_ROLES, _NEEDS, headings.checked(columns, _ROLES))
+    sheet = _with_joint_labels(reading.read(table, wanted))
     state_names, (states, reached) = _numbered(sheet, "state", "next_state")
     action_names, (actions,) = _numbered(sheet, "action")
     for name, codes in (("state", states), ("action", actions)):
@@ -41,10 +44,27 @@ def read(table: Any) -> tuple[Outcomes, Labels]:
     _checks.fits("The table of state-action pairs", n_states, n_actions)
     pairs, allowed = states * n_actions + actions, np.zeros((n_states, n_actions), bool)
     allowed.flat[pairs] = True
-    ended = sheet.flags("terminated") | (reached < 0)
+    ended = episodes.ends(sheet)[0] | (reached < 0)
     reached = np.where(reached < 0, states, reached)
     outcomes = tabulate(allowed.shape, pairs, chances, reached, rewards, ended, allowed, terminal)
     return outcomes, Labels(tuple(state_names), tuple(action_names), slots, terminal, costs)
+
+
+def _with_joint_labels(sheet: Sheet) -> Sheet:
+    """Where a role has several columns, each row's label is the tuple of its cells."""
+    columns = dict(sheet.columns)
+    for role in (x for x in _ROLES[:3] if x not in columns):
+        labels, codes = zip(*map(sheet.labels, sheet.keys(role)), strict=True)
+        rows, places = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+        parts = ([its[code] for its, code in zip(labels, row, strict=True)] for row in rows)
+        joint = [None if None in each else tuple(map(_plain_label, each)) for each in parts]
+        columns[role] = Column(", ".join(sheet.headings(role)), joint, places.ravel())
+    return replace(sheet, columns=columns)
+
+
+def _plain_label(label: Any) -> Any:
+    text = cells.canonical(label)
+    return int(text) if re.fullmatch(r"-?(0|[1-9]\d*)", text) else label
 
 
 def _numbered(sheet: Sheet, *names: str) -> tuple[list[Any], list[Ints]]:
@@ -54,14 +74,8 @@ def _numbered(sheet: Sheet, *names: str) -> tuple[list[Any], list[Ints]]:
     """
     columns = [sheet.labels(name) for name in names]
     found = dict.fromkeys(each for labels, _ in columns for each in labels if each is not None)
-    # A column with blanks comes back from pandas with 1 as 1.0.
-    same = {
-        each: whole[1]
-        for each in found
-        if isinstance(each, str)
-        and (whole := re.fullmatch(r"(-?\d+)[.,]0+", each))
-        and whole[1] in found
-    }
+    wholes = {each: cells.canonical(each) for each in found if isinstance(each, str)}
+    same = {each: whole for each, whole in wholes.items() if whole != each and whole in found}
     labels = [each for each in found if each not in same]
     sizes = {each: _size(each) for each in labels}
     if 2 * sum(np.isfinite(list(sizes.values()))) > len(labels):

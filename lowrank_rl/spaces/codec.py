@@ -217,7 +217,8 @@ def describe(space: gym.Space[Any], name: str) -> Description:
         )
     low, high = (np.ravel(end).astype(float).tolist() for end in ends)
     found = {"shape": list(space.shape or ()), "dtype": str(space.dtype), "low": low, "high": high}
-    return found | ({"plain": True} if isinstance(space, gym.spaces.Discrete) else {})
+    kinds = {"plain": gym.spaces.Discrete, "box": gym.spaces.Box}
+    return found | {key: True for key, kind in kinds.items() if isinstance(space, kind)}
 
 
 def _shown(description: Description, numbered: bool) -> str:

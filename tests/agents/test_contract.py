@@ -181,6 +181,7 @@ LAYERS = [
     "envs",
     "grids",
     "algorithms",
+    "export",
     "agents",
     "experiments",
     "plots",

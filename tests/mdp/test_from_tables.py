@@ -94,7 +94,7 @@ def test_labels_in_another_code_page_get_a_warning(path, label, encoding):
         solved(path)
 
 
-@pytest.mark.filterwarnings("ignore:.*is not Unicode")
+@pytest.mark.filterwarnings("ignore:.*(is not Unicode|may matter)")
 @settings(max_examples=300)
 @given(
     st.lists(

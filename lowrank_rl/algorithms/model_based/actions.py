@@ -134,13 +134,14 @@ class Actions:
         return int(self.parts[-1].stop) if self.choices else len(self.amounts)
 
     @cached_property
-    def _range(self) -> tuple[Floats, Floats]:
+    def range(self) -> tuple[Floats, Floats]:
+        """The middle of each amount's range, and half its width."""
         low, high = self.codec.low[self.amounts], self.codec.high[self.amounts]
         return (high + low) / 2, (high - low) / 2
 
     def chosen(self, scores: Floats, masks: Bools | None = None) -> Floats:
         """The actions, (n, axes), for scores (n, width), among the allowed ones."""
-        codec, (middle, half) = self.codec, self._range
+        codec, (middle, half) = self.codec, self.range
         actions = np.empty((len(scores), codec.width), order="F")
         if len(middle):
             amounts = middle + half * scores[:, : len(middle)]
@@ -172,7 +173,7 @@ class Actions:
 
     def scaled(self, actions: Floats) -> Floats:
         """The amounts, within [−1, 1]."""
-        middle, half = self._range
+        middle, half = self.range
         return np.asarray((actions[:, self.amounts] - middle) / np.where(half, half, 1))
 
     def arrays(self) -> Arrays:

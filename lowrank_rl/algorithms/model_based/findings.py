@@ -23,7 +23,7 @@ def of(
         )
         found.append(Finding("time limit", text, True))
     if remembers:
-        seen, taken = state_map.memory
+        seen, taken = state_map.memory.tolist()
         cause = "the observation is incomplete, or actions are delayed"
         cause = cause if seen else "actions are delayed, so the observation is incomplete"
         counts = {"observation": seen, "action": taken}

@@ -1,0 +1,195 @@
+"""Which column of a table holds what: by the user's word, or else by its heading."""
+
+import difflib
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+Named: TypeAlias = dict[str, list[str]]
+"""For some roles, such as `state`, the headings of their columns."""
+
+_SYNONYMS = {
+    "state": "s from fromstate statefrom currentstate source origin observation obs",
+    "action": "a decision choice",
+    "next_state": "next to tostate stateto newstate successor destination target s' sprime "
+    "nextobservation nextobs state'",
+    "probability": "p prob proba pr chance probabilities transitionprobability",
+    "reward": "r profit payoff revenue income",
+    "cost": "c",
+    "terminated": "terminal termination isterminal isterminated absorbing absorbed isabsorbing",
+    "done": "end ended isdone islast finished episodeend",
+    "truncated": "truncation istruncated timeout timedout istimeout timelimit timelimittruncated",
+    "episode": "episodeid episodenumber episodeindex ep trajectory trajectoryid traj run runid",
+    "step": "timestep stepid stepindex t period timestamp datetime time date week day",
+    "id": "",
+}
+_ROLES = {
+    word: role
+    for role, words in _SYNONYMS.items()
+    for word in [role.replace("_", ""), *words.split()]
+}
+_ORDERS = "episode", "step"
+_SEVERAL = "state", "action", "next_state", *_ORDERS
+_IDLE = re.compile(r"$|unnamed|index|note|comment|remark")
+_TELLING = re.compile(r"^next|next$|weight|count$|frequency|propensity|discount|mask|reward")
+
+
+def _plain(cell: Any) -> str:
+    """Without case, spaces, punctuation or a unit in brackets."""
+    text = str(cell).casefold().replace("’", "'").replace("′", "'")
+    return re.sub(r"[(\[][^\d].*|[^\w']|_", "", text)
+
+
+def key_of(cell: Any) -> str | None:
+    """What a heading stands for, such as `next_state` or `state_2`, if anything."""
+    stem = (word := _plain(cell)).rstrip("0123456789")
+    role = _ROLES.get(stem) or _ROLES.get(stem.removesuffix("s"))
+    if role is None or stem == word:
+        return role
+    return f"{role}_{int(word[len(stem) :][:9])}" if role.endswith(("state", "action")) else None
+
+
+def role_of(key: str) -> str:
+    """A key without the number of its axis."""
+    return key.rstrip("0123456789").rstrip("_")
+
+
+def are_alike(names: Sequence[str], headings: Sequence[str]) -> bool:
+    """Whether there are some names, and the headings are those."""
+    return bool(names) and [*map(_plain, names)] == [*map(_plain, headings)]
+
+
+def checked(columns: Any, roles: Sequence[str]) -> Named:
+    """What the user passed as `columns`. `None` says that there is no such column."""
+    if columns is None:
+        return {}
+    if not isinstance(columns, Mapping):
+        raise TypeError(
+            f"columns={columns!r:.80} is not a dict; pass one such as "
+            "{'state': ['level', 'flow'], 'action': 'valve', 'reward': 'profit'}."
+        )
+    named = {}
+    for role, given in columns.items():
+        if role not in roles:
+            raise ValueError(
+                f"columns has the key {role!r}; its keys are among {', '.join(roles)}, and its "
+                "values are your own headings."
+            )
+        listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
+        if len(listed) > 1 and role not in _SEVERAL:
+            raise ValueError(f"columns gives {role} the headings {given!r}; give it one.")
+        named[role] = [str(each) for each in listed]
+    return named
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a reader looks for.
+
+    Attributes:
+        roles: Those that it can use.
+        needs: For each thing that the table must have, the roles of which any one will do.
+        named: What the user says.
+        usual: Headings that are used if the table has them all, such as the keys of a space.
+    """
+
+    roles: Sequence[str]
+    needs: Sequence[Sequence[str]]
+    named: Named = field(default_factory=dict)
+    usual: Named = field(default_factory=dict)
+
+    def faults(self, header: Sequence[Any]) -> list[str]:
+        """All that keeps a row from being the header."""
+        among, faults = f"{', '.join(map(str, header))!r:.200}", []
+        for role, names in self.named.items():
+            for name in (each for each in names if _place(each, header) is None):
+                near = difflib.get_close_matches(name, list(map(str, header)), 1)
+                fix = f"did you mean {near[0]!r}?" if near else "use a heading of the table"
+                faults.append(f"there is no column {name!r} for {role} among {among}; {fix}")
+        found = set(map(role_of, self._candidates(header)))
+        for choices in (each for each in self.needs if found.isdisjoint(each)):
+            faults.append(
+                f"there is no column {' or '.join(choices)} among {among}; rename one, or say "
+                f"which it is with columns={{{choices[0]!r}: 'its heading'}}"
+            )
+        return faults
+
+    def places(self, header: Sequence[Any], where: str) -> dict[str, int]:
+        """Where each key's column is. Its full name wins over a synonym."""
+        if faults := self.faults(header):
+            raise ValueError(f"{where}: {faults[0]}{'.' * (faults[0][-1] != '?')}")
+        found = {}
+        for key, places in self._candidates(header).items():
+            full = [p for p in places if key.replace("_", "") in _plain(header[p])]
+            if key in _ORDERS and places[1:]:
+                order = [key, *_SYNONYMS[key].split()]
+                full = [min(places, key=lambda p: _rank(header[p], order))]
+            if len(rivals := full or places) > 1:
+                first, second = (header[place] for place in rivals[:2])
+                raise ValueError(f"{where}: {first!r} and {second!r} both mean {key}; rename one.")
+            found[key] = rivals[0]
+        return found
+
+    def _candidates(self, header: Sequence[Any]) -> dict[str, list[int]]:
+        settled = self._settled(header)
+        found: dict[str, list[int]] = defaultdict(list)
+        for role, places in settled.items():
+            found |= {f"{role}_{i}" if places[1:] else role: [p] for i, p in enumerate(places)}
+        taken = {place for places in settled.values() for place in places}
+        closed = {*settled, *[x for x in ("reward", "cost") if {"reward", "cost"} & {*settled}]}
+        closed |= {"done"} if "terminated" in settled else set()
+        for place, key in enumerate(map(key_of, header)):
+            if key and place not in taken and role_of(key) in {*self.roles, "done"} - closed:
+                found[key].append(place)
+        return found
+
+    def _settled(self, header: Sequence[Any]) -> dict[str, list[int]]:
+        """The places of the roles whose headings are known."""
+        payoffs = {"reward", "cost"} if {"reward", "cost"} & {*self.named} else set()
+        names = {
+            role: each
+            for role, each in self.usual.items()
+            if role not in payoffs and all(_place(name, header) is not None for name in each)
+        } | self.named
+        if names.get("state") and "next_state" not in names:
+            for form in ("next_{}", "{}_next", "{}'", "new_{}"):
+                later = [form.format(_plain(name)) for name in names["state"]]
+                if all(_place(name, header) is not None for name in later):
+                    names["next_state"] = later
+        found = {role: [_place(name, header) for name in each] for role, each in names.items()}
+        return {role: [p for p in places if p is not None] for role, places in found.items()}
+
+    def overlooked(self, unused: dict[str, bool], keys: Sequence[str]) -> Iterator[str]:
+        """The headings that look as if they matter. `unused` tells which columns hold flags."""
+        known = "terminated" in keys or {"done", "truncated"} <= {*keys}
+        unmarked = not known and "terminated" not in self.named
+        for heading, is_flag in unused.items():
+            role, word = role_of(key_of(heading) or ""), _plain(heading)
+            near = len(word) > 4 and difflib.get_close_matches(word, _SYNONYMS, 1, 0.85)
+            if role in _ORDERS or role == "id" or self.named.get(role) == []:
+                continue
+            if (
+                role
+                or near
+                or (is_flag and unmarked and not _IDLE.match(word))
+                or _TELLING.search(word)
+            ):
+                yield heading
+
+
+def _place(name: str, header: Sequence[Any]) -> int | None:
+    """The first column with that very heading, or else with one that is written much like it."""
+    for wanted, written in (
+        (name.strip(), [str(each).strip() for each in header]),
+        (_plain(name), [_plain(each) for each in header]),
+    ):
+        if wanted and wanted in written:
+            return written.index(wanted)
+    return None
+
+
+def _rank(cell: Any, order: list[str]) -> int:
+    word = _plain(cell)
+    return order.index(word if word in order else word[:-1])

@@ -1,0 +1,83 @@
+"""Work out the spaces of a problem from its log."""
+
+import math
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from lowrank_rl import _checks
+from lowrank_rl.data import cells
+from lowrank_rl.data.sheet import Sheet
+
+_CELLS_PER_ROW = 10  # in a table of states; a larger one is learned as vectors
+
+
+class _Axis(NamedTuple):
+    heading: str
+    low: float
+    high: float
+    whole: bool
+    labels: list[str]
+
+    def __str__(self) -> str:
+        if self.labels:
+            return f"{self.heading} (one of {', '.join(self.labels):.80})"
+        return f"{self.heading} ({'whole numbers, ' * self.whole}{self.low:g} to {self.high:g})"
+
+
+class Inferred(NamedTuple):
+    """The spaces, each axis's text labels by role, and all of that in words."""
+
+    observation_space: gym.Space[Any]
+    action_space: gym.Space[Any]
+    texts: dict[str, list[list[str]]]
+    text: str
+
+
+def spaces(sheets: list[Sheet]) -> Inferred:
+    """Actions keep to the range that was logged. States that are not few are any vector."""
+    states, actions = _axes(sheets, "state", "next_state"), _axes(sheets, "action")
+    states = [x._replace(low=0) if x.whole and 0 < 2 * x.low <= x.high else x for x in states]
+    count = math.prod(x.high - x.low + 1 if x.whole else math.inf for x in states)
+    few = count <= min(_CELLS_PER_ROW * sum(map(len, sheets)), _checks.MAX_SIDE)
+    observations: gym.Space[Any] = gym.spaces.Box(-np.inf, np.inf, (len(states),), np.float64)
+    texts = {"state": [x.labels for x in states], "action": [x.labels for x in actions]}
+    text = f"States: {', '.join(map(str, states))}.\nActions: {', '.join(map(str, actions))}."
+    return Inferred(_space(states) if few else observations, _space(actions), texts, text)
+
+
+def _space(axes: list[_Axis]) -> gym.Space[Any]:
+    low, high = np.array([(each.low, each.high) for each in axes], float).T
+    if not any(each.whole for each in axes):
+        return gym.spaces.Box(low, high, dtype=np.float64)
+    if not all(each.whole for each in axes):
+        return gym.spaces.Tuple([_space([each]) for each in axes])
+    sides, starts = (high - low + 1).astype(int), low.astype(int)
+    if len(axes) == 1:
+        return gym.spaces.Discrete(sides[0], start=starts[0])
+    return gym.spaces.MultiDiscrete(sides, start=starts)
+
+
+def _axes(sheets: list[Sheet], *roles: str) -> list[_Axis]:
+    if not sheets[0].keys(roles[0]):
+        raise ValueError(
+            f"{sheets[0].name} has no column {roles[0]}, so its space cannot be inferred; name it "
+            f"with --columns {roles[0]}=HEADING, or use the agent's file that ask saved."
+        )
+    found = []
+    for axis, first in enumerate(sheets[0].keys(roles[0])):
+        columns = [(x, key) for x in sheets for r in roles for key in x.keys(r)[axis : axis + 1]]
+        heading = sheets[0].columns[first].heading
+        if sheets[0].holds_text(first):
+            every = {each for sheet, key in columns for each in sheet.texts(key)}
+            labels = sorted(every, key=cells.natural_order)
+            found.append(_Axis(heading, 0, len(labels) - 1, True, labels))
+            continue
+        filled = [(sheet.rows(~sheet.empty(key)), key) for sheet, key in columns]
+        values = np.concatenate([sheet.numbers(key) for sheet, key in filled])
+        if not values.size:
+            sheets[0].refuse(sheets[0].empty(first), first, "fill it in")
+        whole = bool((values == np.floor(values)).all() and np.abs(values).max() < 2**31)
+        found.append(_Axis(heading, values.min(), values.max(), whole, []))
+    return found

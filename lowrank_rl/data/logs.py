@@ -1,0 +1,113 @@
+"""The transitions in a table, or in a Minari dataset, with their episodes."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from lowrank_rl._types import Floats
+from lowrank_rl.data import episodes
+from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.data.sheet import Sheet
+from lowrank_rl.data.store import Transitions
+
+_ENDS = "terminated", "done", "truncated"
+_MINARI_ID = re.compile(r"([\w-]+/)*[\w-]+-v\d+")
+
+
+def of_sheet(
+    sheet: Sheet, states: SpaceColumns, actions: SpaceColumns
+) -> tuple[Transitions, Sheet]:
+    """The transitions, which are not checked yet, and the row that each came from."""
+    if not sheet.keys("next_state"):
+        return _of_successive_rows(sheet, states, actions)
+    try:
+        rows, begins, _ = episodes.order(sheet)
+    except ValueError:  # every row has its next state, so the order is of little account
+        rows, begins = np.arange(len(sheet)), np.zeros(len(sheet), bool)
+    sheet = sheet.rows(rows)
+    pairs = states.from_sheet(sheet, "state"), actions.from_sheet(sheet, "action")
+    known = begins if sheet.keys("episode") and begins.any() else None
+    return episodes.chained(with_outcomes(sheet, states, *pairs), known), sheet
+
+
+def with_outcomes(sheet: Sheet, columns: SpaceColumns, states: Any, actions: Any) -> Transitions:
+    """These pairs, with the rewards, next states and ends of their rows."""
+    (ended, cut), first = episodes.ends(sheet), sheet.keys("next_state")[0]
+    fix = "fill it in, or mark the end of an episode in a column named terminated"
+    rewards = sheet.payoffs()[0]
+    sheet.refuse(sheet.empty(first) & ~ended, first, fix)
+    reached = columns.from_sheet(sheet, "next_state", ended)
+    return Transitions(states, actions, rewards, reached, ended, cut)
+
+
+def _of_successive_rows(
+    sheet: Sheet, states: SpaceColumns, actions: SpaceColumns
+) -> tuple[Transitions, Sheet]:
+    """An episode's last row gives a next state alone, unless its action ended the episode."""
+    if not any(map(sheet.keys, ("episode", "step", *_ENDS))):
+        raise ValueError(
+            f"{sheet.name} has no column next_state, and nothing that tells its episodes; name the "
+            "next state, the episode or the step with columns=, as in columns={'step': 'week'}."
+        )
+    rows, begins, gaps = episodes.order(sheet)
+    ended, cut = episodes.ends(sheet := sheet.rows(rows))
+    blank = sheet.empty(sheet.keys("action")[0])  # such a row shows what the one above led to
+    begins |= np.append(True, (ended | cut)[:-1]) & ~blank
+    if not sheet.keys("episode") and not sheet.keys("step"):
+        begins[2:] |= blank[1:-1] & (ended | cut)[:-2]
+    last = np.append((begins | gaps)[1:], True)
+    ended = ended | (np.append((ended & blank)[1:], False) & ~last)
+    kept = ~last | (ended & ~blank)
+    if not kept.any():
+        raise ValueError(
+            f"{sheet.name} has no episode of two rows, so no row has a next state; check the "
+            "columns of the episode and the step, or add one named next_state."
+        )
+    seen = states.from_sheet(sheet, "state")
+    later = seen[np.arange(len(seen)) + ~last]
+    final = np.append((~kept & np.append(begins[1:], True))[1:], False)
+    sheet = sheet.rows(kept)
+    outcomes = sheet.payoffs()[0], later[kept], ended[kept], ((cut | final) & ~ended)[kept]
+    steps = Transitions(seen[kept], actions.from_sheet(sheet, "action"), *outcomes)
+    starts = np.diff(np.cumsum(begins)[kept], prepend=0) > 0
+    breaks = np.diff(np.cumsum(gaps)[kept], prepend=0) > 0
+    return episodes.numbered(steps, starts, breaks), sheet
+
+
+def is_dataset_id(source: Any) -> bool:
+    """Whether it is written as Minari names its datasets."""
+    return isinstance(source, str) and bool(_MINARI_ID.fullmatch(source))
+
+
+def dataset(name: str) -> Any:
+    """A Minari dataset that is on this machine. Nothing is downloaded."""
+    try:
+        import minari
+    except ImportError:
+        raise ImportError(
+            f"There is no file {name}, and reading it as a Minari dataset needs Minari; "
+            "pip install 'lowrank-rl[minari]'."
+        ) from None
+    try:
+        return minari.load_dataset(name)
+    except FileNotFoundError:
+        raise FileNotFoundError(
+            f"There is no file {name}, and no local Minari dataset of that id; check the path, or "
+            f"run: minari download {name}"
+        ) from None
+
+
+def of_dataset(source: Any, states: SpaceColumns, actions: SpaceColumns) -> Transitions:
+    """The transitions of a Minari dataset, which are not checked yet."""
+    parts: list[tuple[Floats, ...]] = []
+    for episode in source.iterate_episodes():
+        if count := len(episode.rewards):
+            seen, taken = states.from_elements(episode.observations), episode.actions
+            ended, places = np.ravel(episode.terminations).astype(bool), np.arange(count)
+            flags = ended, (places == count - 1) & ~ended, np.full(count, len(parts)), places
+            rewards = np.ravel(episode.rewards)
+            parts.append((seen[:-1], actions.from_elements(taken), rewards, seen[1:], *flags))
+    if not parts:
+        raise ValueError("The dataset has no steps; pass one that has.")
+    return Transitions(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,20 @@
+"""The user's own words for an agent's states and actions, as its logs have shown them."""
+
+from dataclasses import dataclass, field
+
+from lowrank_rl.data.headings import Named
+
+
+@dataclass(frozen=True)
+class Naming:
+    """Later tables may use them without saying so, and what is written for the user does.
+
+    Attributes:
+        columns: The headings of each role.
+        texts: For `state` and `action`, each axis's labels in order; none if it holds numbers.
+        elements: Whether whole numbers are the space's own, and not counted from 0.
+    """
+
+    columns: Named = field(default_factory=dict)
+    texts: dict[str, list[list[str]]] = field(default_factory=dict)
+    elements: bool = False

@@ -1,0 +1,1 @@
+"""A policy outside the package: as an ONNX file, and in words."""
