@@ -62,6 +62,8 @@ class Settings:
     """Of the kernel that tells where episodes end."""
     end_ridge: float = 0.01
     """The root of its prior's precision. An end is often certain on one side of a sharp border."""
+    model_bias: float = 0.05
+    """With numbered states, the share of what actions change that the model may get wrong."""
 
     # Improving the policy
     iterations: int = 14

@@ -2,13 +2,14 @@
 
 import argparse
 
-from . import scores, verdicts
+from . import logs, scores, verdicts
 
 COMMANDS = {
     function.__name__.replace("_", "-"): function
     for function in (
         *(scores.score, scores.quick, scores.tuned_on, scores.other_budgets, scores.ablation),
         *(scores.peers, verdicts.verdict, verdicts.baseline, verdicts.judging_cost),
+        *(logs.logs, logs.offline_peers),
     )
 }
 

@@ -34,7 +34,7 @@ class Run(NamedTuple):
 
 
 @contextlib.contextmanager
-def _quiet():
+def quiet():
     """Some simulators print as they are made. Yields the warnings."""
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -43,7 +43,7 @@ def _quiet():
 
 def _learned(run):
     problem, baseline = problems.problem(run.name, run.seed), None
-    with _quiet() as caught, ablations.applied(run.variant, run.seed):
+    with quiet() as caught, ablations.applied(run.variant, run.seed):
         env = problem.make()
         if run.variant == "baseline":
             baseline = problem.reference(problems.yardsticks(run.name, run.seed)["parameters"])
@@ -74,7 +74,7 @@ def _truth(problem, agent, against):
 
 
 def _ours(run):
-    with _quiet():
+    with quiet():
         found = OURS.kept(tuple(run), lambda: _learned(run))
         return found | {"score": problems.score(run.name, run.seed, found["return"])}
 
@@ -95,7 +95,7 @@ def peer(method, name, seed):
         seconds = round(time.process_time() - started, 1)
         return {"return": agent and float(problem.returns(agent).mean()), "seconds": seconds}
 
-    with _quiet():
+    with quiet():
         mean = THEIRS.kept((method, name, seed), compute)["return"]
         return None if mean is None else problems.score(name, seed, mean)
 

@@ -292,12 +292,15 @@ class Agent(ABC, HasSpaces):
         return acting.predict(policy_of(self), observation, state, episode_start, action_masks)
 
     def report(self) -> Report:
-        """How good the policy that `predict` follows is, by episodes that are already paid for."""
-        rule = words.rule(policy_of(self), *reader_of(self).sides)
+        """How good the policy that `predict` follows is, by episodes that are already paid for.
+
+        With logs alone, it is an estimate against the behaviour in them.
+        """
+        rule = words.rule(policy_of(self), *(sides := reader_of(self).sides))
         if self._judge is None:
             text = "Only the default LoRaPI plays episodes as it learns; use lowrank_rl.evaluate."
             return Report(findings=(text,), rule=rule)
-        return dataclasses.replace(self._judge.report(), rule=rule)
+        return dataclasses.replace(self._judge.report(sides), rule=rule)
 
     def export(self, path: _files.PathLike) -> None:
         """Write the policy that `predict` follows as ONNX. That needs the `onnx` extra.

@@ -8,6 +8,7 @@ import numpy as np
 
 from lowrank_rl import _files, _warnings
 from lowrank_rl._types import Arrays
+from lowrank_rl.agents.offline import OfflineVerdict
 from lowrank_rl.agents.report import NAMES, Report, differences, interval, report_of
 from lowrank_rl.agents.rules import Baseline, Rule
 from lowrank_rl.agents.trials import FEWEST, Candidate, Trials
@@ -15,6 +16,8 @@ from lowrank_rl.algorithms import policies
 from lowrank_rl.algorithms.learner import Finding, Summary
 from lowrank_rl.algorithms.policies import ConstantAction, Policy, RandomActions
 from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.data.holdout import Holdout
 from lowrank_rl.data.store import EPISODES
 from lowrank_rl.simulators.sampler import Sampler
 
@@ -28,6 +31,7 @@ class Judge:
     Attributes:
         following: The alternative that the agent follows in place of the learned policy, if any.
         alternatives: By name.
+        offline: What a log says of the learned policy, until that is replaced.
     """
 
     def __init__(self, learner: ReplayLearner, baseline: Rule | None = None) -> None:
@@ -36,6 +40,7 @@ class Judge:
         self._learned = self._previous = Candidate(learner.policy)
         self.alternatives = {"random": Candidate(RandomActions(task, self._trials.seed))}
         self.following: str | None = None
+        self.offline: OfflineVerdict | None = None
         self._gains, self._findings, self._warned = list[float](), list[Finding](), list[str]()
         if baseline is not None:
             self.take_baseline(baseline)
@@ -62,7 +67,9 @@ class Judge:
     def open(self, sampler: Sampler) -> None:
         """Set aside the steps for the last episodes. Random actions and the baseline play first."""
         trials, share = self._trials, self._learner.judged_share(sampler)
-        trials.begin(sampler, share * (1.5 if self.following == "baseline" else 1))
+        # A table that can sample every pair improves steadily, and episodes would teach it less.
+        selects = self._learner.has_rivals() or not sampler.reaches_any_state
+        trials.begin(sampler, share * (1.5 if self.following == "baseline" else 1), selects)
         self._findings = [each for each in self._findings if each.name not in _OWN_FINDINGS]
         if steps := trials.allowance(sampler):
             # Until one has been played, the episodes may be shorter than their limit.
@@ -90,11 +97,25 @@ class Judge:
         trials.reserve(sampler, task, self._fewest)
         return self._followed.evaluated or self._followed.selected
 
-    def accept(self, summary: Summary) -> None:
-        """Take the learner's first choice, where there is no env to try it in."""
-        if summary.candidates:
-            self._findings, self._gains = list(summary.findings), []
-            self._learned = Candidate(summary.candidates[0])
+    def accept(self, summary: Summary, held: Holdout | None) -> None:
+        """Take the learner's first choice, unless logged episodes that it has not seen say no."""
+        if not summary.candidates:
+            return
+        policy, offline = summary.candidates[0], None
+        if held:
+            judged, estimates = zip(*self._learner.estimates(summary.candidates, held), strict=True)
+            place, offline = OfflineVerdict.chosen(list(estimates), held)
+            policy = judged[place]
+        self._findings, self._gains = list(summary.findings), []
+        self._learned, self.offline = Candidate(policy), offline
+        self._warn(doubtful=False)
+
+    def _warn(self, doubtful: bool) -> None:
+        """Once for each finding that spoils the result, or that may where the verdict is poor."""
+        for name, text, spoils in self._findings:
+            if name not in self._warned and (doubtful if spoils is None else spoils):
+                self._warned.append(name)
+                _warnings.warn(text)
 
     def _race(self, sampler: Sampler, with_leader: bool) -> None:
         """Every alternative plays a few episodes, and the one in the lead as many as the policy."""
@@ -125,7 +146,7 @@ class Judge:
                 steps -= trials.play(sampler, candidate, False, episodes, steps)
             gains = differences(candidate.selected, self._learned.selected)
             if interval(gains, 0.8)[0] > 0 if place else not self._is_setback(gains):
-                self._learned, self._gains = candidate, gains
+                self._learned, self._gains, self.offline = candidate, gains, None
 
     def _is_setback(self, gains: list[float]) -> bool:
         """Whether a loss is likely. One that is large beside the gain on random needs less."""
@@ -151,11 +172,7 @@ class Judge:
                 "follows that alternative; learn on, or see the other findings"
             )
             self._findings.append(Finding("following", text, True))
-        doubtful = len(self._learned.evaluated) >= FEWEST and self.report().verdict != "better"
-        for name, text, spoils in self._findings:
-            if name not in self._warned and (doubtful if spoils is None else spoils):
-                self._warned.append(name)
-                _warnings.warn(text)
+        self._warn(len(self._learned.evaluated) >= FEWEST and self.report().verdict != "better")
 
     def _is_ahead(self, name: str, sampler: Sampler) -> bool:
         """Whether to follow an alternative. One that is followed has the benefit of the doubt."""
@@ -190,9 +207,11 @@ class Judge:
             return math.inf
         return max(interval(self._gains, 0.6)[1], 0) / (math.sqrt(2) - 1)
 
-    def report(self) -> Report:
-        """On the policy that is followed."""
+    def report(self, sides: tuple[SpaceColumns, SpaceColumns] | None = None) -> Report:
+        """On the policy that is followed. `sides` name the states and actions of a log."""
         returns, found = self._followed.evaluated, [each.text for each in self._findings]
+        if sides and self.offline and not (self.following or returns):
+            return self.offline.report(found, sides)
         others = {name: each.evaluated for name, each in self.alternatives.items()}
         if self.following == "baseline":
             gains = differences(self._learned.evaluated, returns)
@@ -220,7 +239,8 @@ class Judge:
     def _too_few(self) -> str:
         if not (length := self._trials.length):
             return (
-                "the policy has played no real episode; call learn with an env, or use "
+                "the policy has played no real episode, and no log has enough episodes in order to "
+                "stand in; tell a log with its episodes, call learn with an env, or use "
                 "lowrank_rl.evaluate"
             )
         needed = 60 * length * (1 + self._learner.task.spaces.numbered)
@@ -237,7 +257,7 @@ class Judge:
         for name, each in candidates.items():
             if each.policy is not self._learner.policy:
                 arrays |= _files.prefixed(name, policies.saved(each.policy))
-        header = {
+        header: dict[str, Any] = {
             "trials": vars(self._trials),
             "returns": {k: {r: getattr(x, r) for r in _RETURNS} for k, x in candidates.items()},
             "following": self.following,
@@ -245,6 +265,9 @@ class Judge:
             "findings": self._findings,
             "warned": self._warned,
         }
+        if self.offline:
+            header["offline"], own = self.offline.saved()
+            arrays |= _files.prefixed("offline", own)
         return header, arrays
 
     def restore(self, header: dict[str, Any], arrays: Arrays) -> None:
@@ -258,3 +281,6 @@ class Judge:
         self._trials, self.following = Trials(**header["trials"]), header["following"]
         self._gains, self._warned = header["gains"], header["warned"]
         self._findings = [Finding(*each) for each in header["findings"]]
+        if "offline" in header:
+            own = _files.section("offline", arrays)
+            self.offline = OfflineVerdict.restored(header["offline"], own)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from lowrank_rl import _threads
 from lowrank_rl.agents.judge import Judge
 from lowrank_rl.algorithms.learner import Learner, Summary
+from lowrank_rl.data import holdout
 from lowrank_rl.simulators.sampler import Sampler
 
 
@@ -31,9 +32,18 @@ def rounds(learner: Learner, judge: Judge | None, sampler: Sampler) -> Iterator[
 
 
 def catch_up(learner: Learner, judge: Judge | None) -> Summary:
-    """A round with no samples of its own: for those that were told, or left by an interruption."""
-    with _threads.one_blas_thread():
-        summary = learner.improve(learner.fit(None, last=True))
-    if judge:
-        judge.accept(summary)
+    """A round with no samples of its own: for those that were told, or left by an interruption.
+
+    Some of a log's episodes are kept from the fit, and judge it in the place of real ones.
+    """
+    store = learner.store
+    held = holdout.split(store) if judge else None
+    try:
+        learner.store = held.training if held else store
+        with _threads.one_blas_thread():
+            summary = learner.improve(learner.fit(None, last=True))
+            if judge:
+                judge.accept(summary, held)
+    finally:
+        learner.store = store
     return summary

@@ -10,6 +10,7 @@ from lowrank_rl import _checks, _threads, _warnings
 from lowrank_rl._types import Env
 from lowrank_rl.agents import loop
 from lowrank_rl.agents.agent import Agent, reader_of
+from lowrank_rl.algorithms import combined
 from lowrank_rl.algorithms.learner import Learner, Task
 from lowrank_rl.algorithms.lowrank_q.learner import LowRankQLearner
 from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
@@ -132,11 +133,18 @@ class LoRaPI(Agent):
         self._set_task(task, periods, terminal_values)
 
     def ask(self, n: int) -> tuple[Any, Any]:
-        """The `n` states and actions worth simulating next: indices, or a `Box`'s elements."""
+        """The `n` states and actions worth simulating next: indices, or a `Box`'s elements.
+
+        After a log, every other one is of the experiment that its report names.
+        """
         learner, count = self._replay("ask"), _checks.whole("n", n)
         learner.store.require_room(count)
         with _threads.one_blas_thread():
             states, actions = learner.ask(count)
+        if self._judge and (offline := self._judge.offline):
+            wanted = offline.estimate
+            rows = learner.task.rng.integers(len(wanted.states), size=(count + 1) // 2)
+            states[::2], actions[::2] = wanted.states[rows], wanted.actions[rows]
         self._ledger, reader = self._ledger.with_requests(states, actions), reader_of(self)
         return reader.states.for_user(states), reader.actions.for_user(actions)
 
@@ -208,7 +216,9 @@ class LoRaPI(Agent):
         ):
             for name in options:
                 raise ValueError(f'{name} belongs to roll-out mode; add evaluation="rollout".')
-            return (LowRankQLearner if task.spaces.numbered else ModelBasedLearner)(task)
+            if not task.spaces.numbered:
+                return ModelBasedLearner(task)
+            return (combined.CombinedLearner if combined.suits(task) else LowRankQLearner)(task)
         growth, literal = options.pop("growth", 1.0), options.pop("literal", None)
         if literal is None:
             estimator = _checked(options.get("estimator"))

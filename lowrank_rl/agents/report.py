@@ -81,6 +81,11 @@ def interval(values: Sequence[float], level: float = 0.95) -> tuple[float, float
     return mean - error * (t - min(shift, 0)), mean + error * (t + max(shift, 0))
 
 
+def verdict_of(low: float, high: float) -> Literal["better", "unclear", "worse"]:
+    """From the interval of an advantage."""
+    return "better" if low > 0 else "worse" if high < 0 else "unclear"
+
+
 def differences(first: Sequence[float], second: Sequence[float]) -> list[float]:
     """On the seeds that both have played."""
     return [a - b for a, b in zip(first, second, strict=False)]
@@ -105,10 +110,8 @@ def report_of(
         return Report(*own, episodes=len(returns), findings=said)
     means = {name: float(np.mean(each)) for name, each in gains.items()}
     against = min(gains, key=lambda x: (min(means[x], 0), -len(gains[x]), means[x]))
-    low, high = ends = interval(gains[against])
-    verdict: Literal["better", "unclear", "worse"] = (
-        "better" if low > 0 else "worse" if high < 0 else "unclear"
-    )
+    ends = interval(gains[against])
+    low, verdict = ends[0], verdict_of(*ends)
     if verdict == "unclear" and means[against] and math.isfinite(low):
         needed = math.ceil(8 * np.var(gains[against], ddof=1) / means[against] ** 2) + 2
         needed = max(needed, 2 * len(gains[against]))

@@ -50,6 +50,7 @@ class Trials:
         limit: Where the budget of this call of `learn` ends. A resumed call has the same.
         size: That call's steps.
         share: Of them, for one policy's evaluation.
+        selects: Whether candidates play the selection seeds.
         raced: Whether the plain alternatives have played in that call.
     """
 
@@ -58,12 +59,14 @@ class Trials:
     limit: int = 0
     size: int = 0
     share: float = 0.0
+    selects: bool = False
     raced: bool = False
 
-    def begin(self, sampler: Sampler, share: float) -> None:
+    def begin(self, sampler: Sampler, share: float, selects: bool) -> None:
         """Plan for a call of `learn`, unless it carries on with one that was interrupted."""
         if self.limit != (budget := sampler.budget).limit:
-            self.limit, self.size, self.share, self.raced = budget.limit, budget.left, share, False
+            self.limit, self.size, self.raced = budget.limit, budget.left, False
+            self.share, self.selects = share, selects
 
     def allowance(self, sampler: Sampler) -> int:
         """The steps for one policy's evaluation."""
@@ -81,8 +84,8 @@ class Trials:
         return min(self.allowance(sampler) // self.length, _ENOUGH[0] + _ENOUGH[1] // self.length)
 
     def for_selection(self, sampler: Sampler, task: Task) -> int:
-        """How many a candidate plays. None do where the learner can sample every pair itself."""
-        count = self.episodes(sampler, task) * (not sampler.reaches_any_state)
+        """How many a candidate plays."""
+        count = self.episodes(sampler, task) * self.selects
         return min(max(count // 3, 2), _MOST_TRIALS) * (count > FEWEST)
 
     def reserve(self, sampler: Sampler, task: Task, fewest: int) -> None:

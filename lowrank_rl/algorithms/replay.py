@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from lowrank_rl._settings import Settings
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms import schedule
 from lowrank_rl.algorithms.learner import Learner
+from lowrank_rl.algorithms.off_policy import Estimate
 from lowrank_rl.algorithms.policies import Policy
+from lowrank_rl.data.holdout import Holdout
 from lowrank_rl.data.store import LOGS
 from lowrank_rl.simulators.budget import Budget
 from lowrank_rl.simulators.rollouts import STRIDE, Behaviour, RollOutRequest, Snapshot
@@ -29,7 +31,7 @@ class ReplayLearner(Learner):
     """
 
     needs_any_state, growth = False, schedule.GROWTH
-    settings: ClassVar[Settings] = Settings()
+    settings = Settings()
     baseline: Policy | None = None
 
     @property
@@ -57,9 +59,19 @@ class ReplayLearner(Learner):
     def predictions(self) -> tuple[str, Floats]:
         """The name of an outcome, and its predicted and real values on some samples, (2, any)."""
 
+    @abstractmethod
+    def estimates(
+        self, candidates: tuple[Policy, ...], held: Holdout
+    ) -> list[tuple[Policy, Estimate]]:
+        """How much its first choice gains on a log's behaviour, and then any safer policy."""
+
+    def has_rivals(self) -> bool:
+        """Whether its candidates differ in kind, so that episodes must choose in any case."""
+        return False
+
     def judged_share(self, sampler: Sampler) -> float:
         """Of a budget, for one policy's episodes. They teach less where any pair can be had."""
-        return 0.06 if sampler.reaches_any_state else 0.12
+        return 0.06 if sampler.reaches_any_state and not self.has_rivals() else 0.12
 
     def spare(self, budget: int) -> int:
         """Any budget will do, as long as its samples can be kept."""

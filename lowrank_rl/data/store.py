@@ -1,5 +1,6 @@
 """Every transition that an agent has, by where it came from."""
 
+import copy
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -134,6 +135,19 @@ class TransitionStore:
             }
             self._parts.setdefault(source, []).append(batch._replace(**core))
             self._counts[source] = self.count(source) + len(batch.rewards)
+
+    @property
+    def sources(self) -> list[str]:
+        """Those that anything came from."""
+        return list(self._parts)
+
+    def having(self, replacements: dict[str, Transitions]) -> "TransitionStore":
+        """A copy in which some sources hold these transitions instead."""
+        other = copy.copy(self)
+        other._parts, other._counts = {}, {}
+        for source in dict.fromkeys([*self._parts, *replacements]):
+            other._append(source, replacements.get(source) or self.of(source))
+        return other
 
     def discard(self, source: str) -> None:
         """Forget all that came from there."""

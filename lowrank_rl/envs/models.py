@@ -116,6 +116,9 @@ make.metadata = ModelEnv.metadata  # type: ignore[attr-defined]  # `gym.make` lo
 
 def register() -> None:
     """Add the ids to Gymnasium's registry."""
+    if "lowrank/LostSales-v0" not in gym.registry:
+        entry_point = "lowrank_rl.envs.lost_sales:LostSalesEnv"
+        gym.register("lowrank/LostSales-v0", entry_point, max_episode_steps=TIME_LIMIT)
     for problem, (_, defaults) in _PROBLEMS.items():
         if problem not in gym.registry:
             gym.register(

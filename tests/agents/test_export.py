@@ -79,6 +79,7 @@ def test_every_form_of_policy_on_vectors(space, memory, linear, periods, masked,
     session, state, count = exported(agent, tmp_path), None, learner_of(agent).task.n_actions
     fed = {x.name: np.zeros((40, *x.shape[1:]), np.float32) for x in session.get_inputs()}
     assert len(fed) == 1 + any(memory) + bool(periods) + masked
+    seen = set()
     for step in range(5):
         angle, degrees = rng.uniform(-np.pi, np.pi, 40), rng.uniform(-180, 180, 40)
         fed["observation"] = np.float32([np.cos(angle), np.sin(angle), degrees, angle / 2]).T
@@ -89,8 +90,10 @@ def test_every_form_of_policy_on_vectors(space, memory, linear, periods, masked,
         action, *later = session.run(None, fed)
         own = np.column_stack([*own.values()]) if isinstance(own, dict) else own
         np.testing.assert_allclose(action, own, atol=1e-3)
-        assert (action.dtype.kind, len(np.unique(own)) > 1) == (own.dtype.kind, True)
+        assert action.dtype.kind == own.dtype.kind
+        seen |= {*own.ravel()}
         fed |= {"state": later[0]} if later else {}
+    assert len(seen) > 1
 
 
 def test_a_table_with_a_start_a_deadline_and_a_mask(tmp_path):

@@ -15,8 +15,11 @@ from lowrank_rl.algorithms.lowrank_q.refit import Refit
 from lowrank_rl.algorithms.lowrank_q.smoothness import SmoothBasis
 from lowrank_rl.algorithms.lowrank_q.structure import Structure
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
+from lowrank_rl.algorithms.off_policy import Estimate, fitted_q
+from lowrank_rl.algorithms.policies import Policy
 from lowrank_rl.algorithms.replay import ReplayLearner
-from lowrank_rl.algorithms.tables import PolicyTable, TableLearner
+from lowrank_rl.algorithms.tables import PolicyTable, TableLearner, table_of
+from lowrank_rl.data.holdout import Holdout
 from lowrank_rl.data.store import EPISODES
 from lowrank_rl.numerics.batches import BATCH
 from lowrank_rl.simulators.rollouts import Behaviour, TimeStep
@@ -182,6 +185,12 @@ class LowRankQLearner(ReplayLearner, TableLearner):
         return "r + γ V(s′)", np.array(
             [self.table().q[steps.states, steps.actions], steps.rewards + self.task.gamma * later]
         )
+
+    def estimates(
+        self, candidates: tuple[Policy, ...], held: Holdout
+    ) -> list[tuple[Policy, Estimate]]:
+        """See `ReplayLearner`."""
+        return [(candidates[0], fitted_q(table_of(candidates[0]), held.episodes, self.task.rng))]
 
     def residual_share(self) -> float:
         """The mean share of a state's variance that is neither low rank nor noise."""

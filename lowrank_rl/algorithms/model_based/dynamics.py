@@ -57,6 +57,13 @@ class Transition:
         change[:, angles] = drawn[:, angles]
         return pairs, mean * spread, change
 
+    def noise_of(self, states: Floats, actions: Floats, observed: Floats) -> Floats:
+        """The ε that would have led to the observations."""
+        pairs = np.hstack([self.state_map.features(states), self.actions.inputs(actions)])
+        points, core = self.delta.scale(pairs), states[:, : len(self.bounds.factor)]
+        change = self.state_map.difference(self.state_map.core(observed), core) * self.bounds.factor
+        return np.asarray((change - self.delta.at(points)) / (sizes_at(points, self.sizes) + 1e-30))
+
     def triples(self, pairs: Floats, states: Floats, change: Floats) -> Floats:
         """What a reward may depend on: the state, the action and the next core."""
         return np.hstack([pairs, self.state_map.features(self.state_map.moved(states, change))])
@@ -102,26 +109,29 @@ class DynamicsModel:
 
     @classmethod
     def fit(
-        cls, samples: Samples, spaces: Spaces, settings: Settings, rng: np.random.Generator
+        cls,
+        samples: Samples,
+        spaces: Spaces,
+        settings: Settings,
+        rng: np.random.Generator,
+        given: tuple[StateMap, Actions] | None = None,
     ) -> tuple[Self, Samples]:
-        """The model, and the samples that have all the past that it needs."""
+        """The model, and the samples that have all the past that it needs.
+
+        It finds what a state is and how to see the actions, unless those are `given`.
+        """
         going = _going(samples)
-        steps = samples.steps.select(going)
-        state_map = StateMap.found(spaces.states, steps.states, steps.next_states)
-        core, later = (
-            state_map.core(samples.steps.states),
-            state_map.core(samples.steps.next_states),
-        )
-        changes = state_map.difference(later, core) * going[:, None]
-        outputs = np.column_stack([changes, samples.steps.rewards * going])
-        actions = Actions.found(
-            spaces, state_map.features(core), samples.steps.actions, outputs, settings
-        )
+        state_map, actions = given or _structure(samples, spaces, settings)
+        core, later = map(state_map.core, (samples.steps.states, samples.steps.next_states))
         bounds = Scale.of(np.vstack([core, later[going], state_map.core(samples.initial_states)]))
 
         deltas = _deltas(samples, state_map, actions, bounds, settings)
-        memory = _memory(samples.select(going), state_map, actions, deltas, settings)
-        if memory.any():
+        if (
+            not given
+            and (
+                memory := _memory(samples.select(going), state_map, actions, deltas, settings)
+            ).any()
+        ):
             state_map, samples = (
                 replace(state_map, memory=memory),
                 samples.select(samples.depth >= memory.max()),
@@ -209,6 +219,15 @@ def _going(samples: Samples) -> Bools:
     """The steps that show a change of state. What an env shows at the end may be anything."""
     ended = samples.steps.terminated
     return np.asarray(~ended | (np.count_nonzero(~ended) < FEWEST))
+
+
+def _structure(samples: Samples, spaces: Spaces, settings: Settings) -> tuple[StateMap, Actions]:
+    going, steps = _going(samples), samples.steps
+    state_map = StateMap.found(spaces.states, steps.states[going], steps.next_states[going])
+    core, later = map(state_map.core, (steps.states, steps.next_states))
+    outputs = np.column_stack([state_map.difference(later, core), steps.rewards]) * going[:, None]
+    features = state_map.features(core)
+    return state_map, Actions.found(spaces, features, steps.actions, outputs, settings)
 
 
 def _spread(bounds: Scale) -> Floats:

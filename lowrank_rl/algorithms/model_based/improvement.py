@@ -15,7 +15,7 @@ from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms import policies
 from lowrank_rl.algorithms.model_based import steps as moves
 from lowrank_rl.algorithms.model_based.policy import ActorCritic, discount, horizon, policy_inputs
-from lowrank_rl.algorithms.model_based.rollouts import Paths, Rollouts
+from lowrank_rl.algorithms.model_based.rollouts import Act, Paths, Rollouts
 from lowrank_rl.algorithms.model_based.samples import Samples
 from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.regression import features as kernels
@@ -49,7 +49,9 @@ class Improver:
         transition = rollouts.model.transition
         self._map, self._actions = transition.state_map, transition.actions
         # The newer a sample, the nearer it is to where the policy goes; most so in whole episodes.
-        played = np.flatnonzero(samples.steps.known("noise_ids") == 0)
+        played = np.flatnonzero(
+            (samples.steps.known("noise_ids") == 0) & (samples.observed.steps >= 0)
+        )
         share, every = (
             int(min(self._settings.on_policy_share, 0.9) * _POOL),
             np.arange(len(samples.draws)),
@@ -285,17 +287,23 @@ class Improver:
             best.setdefault(candidates[index].line is None, candidates[index])
         return list(best.values())
 
-    def values(self, candidates: list[ActorCritic]) -> Floats:
-        """Each one's discounted return in the model, from first states and from later ones."""
+    def values(self, candidates: list[ActorCritic], rival: Act | None = None) -> Floats:
+        """Each one's discounted return in the model, from first states and from later ones.
+
+        A `rival` acts in the place of the last.
+        """
 
         def act(states: Floats, steps: Ints) -> Floats:
             parts = zip(
                 candidates, *(np.split(x, len(candidates)) for x in (states, steps)), strict=True
             )
             scores = np.vstack([policy.scores(x, t) for policy, x, t in parts])
-            return self._actions.chosen(scores, candidates[0].masks(states))
+            actions = self._actions.chosen(scores, candidates[0].masks(states))
+            if rival:
+                actions[-count:] = rival(states[-count:], steps[-count:])
+            return actions
 
-        count = self._settings.model_episodes
+        count = self._settings.model_episodes * (4 if rival else 1)
         start = self._beginnings(count, 0.7)
         length = int(self._task.periods or min(3 * horizon(self._task), _LONGEST_EPISODE))
         found = self._rollouts.returns(act, len(candidates), start, discount(self._task), length)

@@ -9,16 +9,18 @@ from lowrank_rl import _files
 from lowrank_rl._types import Arrays, Floats, Ints
 from lowrank_rl.algorithms import policies, schedule
 from lowrank_rl.algorithms.learner import Summary, Task
-from lowrank_rl.algorithms.model_based import exploration, findings
+from lowrank_rl.algorithms.model_based import counterfactual, exploration, findings
 from lowrank_rl.algorithms.model_based.dynamics import FEWEST, DynamicsModel
 from lowrank_rl.algorithms.model_based.improvement import Improver
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
-from lowrank_rl.algorithms.model_based.rollouts import Rollouts
+from lowrank_rl.algorithms.model_based.rollouts import Act, Rollouts
 from lowrank_rl.algorithms.model_based.samples import Samples
 from lowrank_rl.algorithms.model_based.support import Support
+from lowrank_rl.algorithms.off_policy import Estimate
 from lowrank_rl.algorithms.policies import ConstantAction, Observed, Policy
 from lowrank_rl.algorithms.replay import ReplayLearner
-from lowrank_rl.data.store import Transitions
+from lowrank_rl.data.holdout import Holdout
+from lowrank_rl.data.store import ANSWERS, LOGS, Transitions, TransitionStore
 from lowrank_rl.regression.families import SPARSE
 from lowrank_rl.regression.selection import Data, Regression, Selection
 from lowrank_rl.simulators.rollouts import Behaviour
@@ -89,12 +91,16 @@ class ModelBasedLearner(ReplayLearner):
             self.store.initial_states = np.vstack(
                 [self.store.initial_states, *(x.first for x in made)]
             )
+        self.prepare_exploration()
+        super().collect(sampler, count)
+        return sampler.episode_limit
+
+    def prepare_exploration(self) -> None:
+        """Work out from the store what `behaviour` should try in this round."""
         steps = self.store.all()
         self._no_signal = _no_signal(steps)
         if isinstance(self.policy, ActorCritic):
             self._untried = exploration.untried_values(self.policy, steps)
-        super().collect(sampler, count)
-        return sampler.episode_limit
 
     def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
         """See `ReplayLearner`."""
@@ -137,10 +143,10 @@ class ModelBasedLearner(ReplayLearner):
         return Observed.first(states, self.settings.most_lags, self.task.spaces.actions)
 
     def fit(
-        self, collected: int | None, last: bool
+        self, collected: int | None, last: bool, anew: bool = False
     ) -> tuple[DynamicsModel, Samples, int | None, bool] | None:
-        """The dynamics model, unless hardly any samples are new."""
-        if len(self.store) < FEWEST or not self.is_due:
+        """The dynamics model, unless hardly any samples are new and it is not wanted `anew`."""
+        if len(self.store) < FEWEST or not (anew or self.is_due):
             return None
         samples = Samples.of(self.store, self.task.spaces.actions, self.settings, self.task.rng)
         return (
@@ -200,6 +206,27 @@ class ModelBasedLearner(ReplayLearner):
         return Selection(
             data, [SPARSE] * (masks.shape[1] <= _MOST_MASK_SEARCHES), self.settings
         ).finished(self.task.rng)
+
+    def advantage_on(self, rival: Act) -> float:
+        """By how much the policy beats another in the newest model."""
+        assert self._improver is not None
+        assert self._fit.policy is not None
+        return float(np.subtract(*self._improver.values([self._fit.policy] * 2, rival)))
+
+    def estimates(
+        self, candidates: tuple[Policy, ...], held: Holdout
+    ) -> list[tuple[Policy, Estimate]]:
+        """See `ReplayLearner`. The safer policies imitate the log."""
+        assert self._improver is not None
+        assert self._fit.policy is not None
+        task, judged = self.task, [self._fit.policy]
+        judged += [
+            self._improver.imitation(None, linear) for linear in (True, False) if not self.own
+        ]
+        store = TransitionStore(task.spaces).having({LOGS: held.episodes, ANSWERS: held.answers})
+        samples = Samples.of(store, task.spaces.actions, self.settings, task.rng)
+        found = counterfactual.estimates(judged, samples, task, self.settings)
+        return list(zip(judged, found, strict=True))
 
     def best_constant(self, length: int) -> Any:
         """See `ReplayLearner`."""

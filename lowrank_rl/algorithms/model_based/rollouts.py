@@ -17,6 +17,9 @@ from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
 from lowrank_rl.algorithms.model_based.policy import ActorCritic, discount, horizon
 from lowrank_rl.algorithms.model_based.support import Support
 
+Act = Callable[[Floats, Ints], Floats]
+"""From the model's states, and how far into its episode each is, to actions."""
+
 
 class Paths(NamedTuple):
     """For m first actions in each of n states.
@@ -122,7 +125,7 @@ class Rollouts:
 
     def returns(
         self,
-        act: Callable[[Floats, Ints], Floats],
+        act: Act,
         copies: int,
         start: tuple[Floats, Ints],
         gamma: float,

@@ -1,0 +1,46 @@
+"""Set some of a log aside, so that a policy can be evaluated on episodes that it has not seen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank_rl.data.store import ANSWERS, LOGS, Transitions, TransitionStore
+
+_FEWEST = 12  # episodes, or stretches that stand in for them
+_STRETCH = 5, 100  # the fewest steps in one, and the most
+_ENOUGH = 10_000  # transitions to set aside
+
+
+class Holdout(NamedTuple):
+    """The parts of a store.
+
+    Attributes:
+        training: All that is not set aside.
+        episodes: The rest of the log, with each episode's `steps` counted from 0.
+        answers: The rest of the answers to `ask`.
+        stretch: If the episodes were too few, the length of the stretches that they were cut into.
+    """
+
+    training: TransitionStore
+    episodes: Transitions
+    answers: Transitions
+    stretch: int
+
+
+def split(store: TransitionStore) -> Holdout | None:
+    """Every third episode, or fewer of a large log. `None` if the log has too few in order."""
+    logs, answers = store.of(LOGS), store.of(ANSWERS)
+    steps, stretch = logs.known("steps"), 0
+    if np.count_nonzero(steps == 0) < _FEWEST:
+        stretch = min(int(np.count_nonzero(steps >= 0)) // (2 * _FEWEST), _STRETCH[1])
+        if stretch < _STRETCH[0]:
+            return None
+    places = np.where(steps < 0, -1, steps % stretch if stretch else steps)
+    episodes, every = np.cumsum(places == 0), max(len(steps) // _ENOUGH, 3)
+    if episodes[-1] < every * _FEWEST // 3:
+        every = 3
+    aside, spared = (episodes % every == 0) & (steps >= 0), np.arange(len(answers.rewards)) % 3 == 2
+    starts = (places == 0) | (np.diff(logs.known("episodes"), prepend=-1) != 0)
+    held = logs._replace(steps=places, episodes=np.cumsum(starts)).select(aside)
+    training = store.having({LOGS: logs.select(~aside), ANSWERS: answers.select(~spared)})
+    return Holdout(training, held, answers.select(spared), stretch)
