@@ -22,6 +22,8 @@ class Settings:
     """The narrowest."""
     random_chance: float = 0.1
     """The greatest chance, in each step of an exploring policy, of a random action."""
+    loss_ratio: float = 8
+    """What exploring may lose in a step, in spreads of the better rewards."""
     leverage_power: float = 4
     """A snapshot is returned to in proportion to this power of its leverage."""
     initial_states: int = 128

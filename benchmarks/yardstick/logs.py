@@ -57,7 +57,7 @@ def behaviour(log):
 
 
 def table(log):
-    """Whole episodes of the behaviour, as columns. Each ends with a row for its last observation."""
+    """Whole episodes of the behaviour, as columns."""
     problem, act, rows = problems.problem(log.name, log.seed), behaviour(log), []
     env = problem.make()
     for episode in range(_STEPS // problem.steps):

@@ -60,7 +60,7 @@ OTHER_SIZES = {
 TUNED_ON = [*FAMILIES, *simulators.TUNED_ON]
 SET_ASIDE = [*FAMILIES_SET_ASIDE, *simulators.SET_ASIDE]
 _GENERATED = FAMILIES | FAMILIES_SET_ASIDE | OTHER_SIZES
-_SIMULATORS = simulators.TUNED_ON | simulators.SET_ASIDE
+_SIMULATORS = simulators.TUNED_ON | simulators.SET_ASIDE | simulators.LARGE
 CLIP = -1, 1.2
 QUICK = [
     *("regulator of 6", "unstable plant", "hidden speed", "noisy sensor", "gusts", "crash"),

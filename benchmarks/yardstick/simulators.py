@@ -326,3 +326,10 @@ SET_ASIDE = {
         registered("or_gymnasium:BinPacking-v0"), 0.9, 10_000, episodes=50, rule=best_fit
     ),
 }
+LARGE = {
+    **named("Hopper-v5", 0.99, 100_000, episodes=10, published=1800),
+    **named("LunarLanderContinuous-v3", 0.99, 100_000, published=200),
+    **named("Swimmer-v5", 0.999, 100_000, episodes=5, published=100),
+    **named("HalfCheetah-v5", 0.99, 100_000, episodes=5, published=6156),
+}
+"""Outside the score, and shown by their returns. The last one's figure is SAC's."""

@@ -105,7 +105,8 @@ class ReplayLearner(Learner):
         length = int(min(length, max(steps // 3, self.settings.branch_steps)))
         # An episode may go on for longer than any so far. Then most steps go to its later part.
         unseen = self.fitted and self._frontier(sampler, whole) is not None
-        self._episodes(sampler, min(length, steps) if unseen else steps, length)
+        self._episodes(sampler, min(length // 2, steps) if unseen else steps, length)
+        steps += (count - steps) // 2 if unseen else 0
         while sampler.spot_check(min(_CHECK, (budget.left - end) // 2)):
             self._episodes(sampler, min(length, budget.left - end), length)
         if (left := steps - first + budget.left) > 0 and (start := self._frontier(sampler, whole)):

@@ -15,7 +15,7 @@ from lowrank_rl.regression.families import Family
 from lowrank_rl.regression.features import Features, Ridge
 from lowrank_rl.regression.functions import Function, Scale
 from lowrank_rl.regression.rows import Rows, error_sizes, spread_features
-from lowrank_rl.regression.term_search import Dictionary, refitted
+from lowrank_rl.regression.term_search import Dictionary, is_sparse, refitted
 from lowrank_rl.regression.terms import Terms
 
 _FEWEST_TO_CHOOSE = 30
@@ -38,6 +38,10 @@ class Data(NamedTuple):
     draws: Floats
     noise_ids: Ints
     merits: Floats
+
+    def select(self, chosen: Bools) -> "Data":
+        """Some of the rows."""
+        return Data(*(each[chosen] for each in self))
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,10 @@ class Selection:
         for _ in range(_PASSES):
             self.weights = self._weights()
             moved = np.log(self.weights / (self.weights if before is None else before)).std(axis=0)
-            if not len(again := np.flatnonzero((moved > 0.5) | (before is None))):
+            sparse = [is_sparse(terms, settings) for terms, _ in self._choices]
+            if not len(
+                again := np.flatnonzero(((moved > 0.5) & sparse) | (moved > 1.5) | (before is None))
+            ):
                 break
             for output in again:
                 self._choices[output] = self._chosen(int(output))
@@ -122,16 +129,25 @@ class Selection:
         return refitted(Terms.polynomial(len(self._points.T)), rows.select(self._some))
 
     def _weights(self) -> Floats:
-        """They depend on the inputs alone, so that skewed noise biases nothing."""
-        targets, newer = self.data.targets, slice(len(self._points) // 2, None)
-        errors, ranks = targets - self.predictions, self._ranks
-        sizes = np.exp(spread_features(ranks) @ error_sizes(ranks[self._some], errors[self._some]))
-        best = np.argsort(self.data.merits, kind="stable")[-max(len(sizes) // 200, 5) :]
-        floor = np.quantile(sizes[newer], min(self._settings.weight_floor, 1), axis=0)
-        spreads = np.abs(targets - np.median(targets, axis=0))
+        """They depend on the inputs alone, so that skewed noise biases nothing.
+
+        An error's size may follow the inputs, and the size of the prediction, as in a gamma model.
+        """
+        targets, merits, n = self.data.targets, self.data.merits, len(self._points)
+        errors, sizes = targets - self.predictions, np.empty(targets.shape)
+        better = np.flatnonzero((np.arange(n) >= n // 2) & (merits >= np.median(merits[n // 2 :])))
+        spreads = np.abs(targets - (usual := np.median(targets[better], axis=0)))
+        near = np.quantile(spreads[better], 0.75, axis=0) + 1e-6 * spreads.mean(axis=0) + 1e-30
+        levels = np.log1p(np.abs(self.predictions - usual) / near)
+        for output, level in enumerate(levels.T):
+            points = np.column_stack([self._ranks, level / 3])
+            found = error_sizes(points[self._some], errors[self._some, output, None])
+            sizes[:, output] = np.exp(spread_features(points) @ found[:, 0])
+        best = np.argsort(merits, kind="stable")[-max(n // 200, 5) :]
+        floor = np.quantile(sizes[better], min(self._settings.weight_floor, 1), axis=0)
         floor = np.maximum(floor, np.median(np.minimum(np.abs(errors), spreads)[best], axis=0))
-        floor += self._settings.exact**0.5 * 0.1 * spreads.mean(axis=0)
-        return np.asarray(np.clip(floor / sizes, 1e-5, 1))
+        floor += self._settings.exact**0.5 * near + 1e-30
+        return np.asarray(np.clip(floor / sizes, 1e-6, 1))
 
     def _rows(self, output: int) -> Rows:
         data = self.data
@@ -144,9 +160,10 @@ class Selection:
         line = self._line(rows)
         rows = rows.measured(rows.targets - line(self._points)[:, 0])
         best: tuple[Terms, Family | None] = line, None
+        dictionary = self._dictionary.having(self._choices[output][0])
         some, train, least = rows.select(self._some), rows.select(self._train), np.inf
         for family in self._families:
-            if (terms := family.find(some, self._dictionary, settings)) is not None:
+            if (terms := family.find(some, dictionary, settings)) is not None:
                 terms = family.refit(terms, train) if len(self._train) > len(self._some) else terms
                 error = self.error(terms(self._points[self.held_out])[:, 0], output)
                 if error < (1 - settings.least_gain) * least:
@@ -160,6 +177,12 @@ class Selection:
         targets, weights = (x[self.held_out, output] for x in (self.data.targets, self.weights))
         spread = np.sum((weights * (targets - np.average(targets, weights=weights**2))) ** 2)
         return float(np.sum((weights * (targets - predictions)) ** 2) / (spread + 1e-300))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the first output needs nothing more, or there are too few rows to tell."""
+        held = self.held_out
+        return not held.any() or self.error(self.predictions[held, 0]) < self._settings.exact
 
     def provisional(self) -> Regression:
         """What has been chosen so far, without the held-out rows."""

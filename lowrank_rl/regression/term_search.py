@@ -5,7 +5,7 @@ turned across the axes if that pays, as in Breiman's hinging hyperplanes (1993).
 full of such terms: a quadratic cost, price times quantity, the lesser of stock and demand.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +18,20 @@ from lowrank_rl.regression.terms import Terms
 
 _KNOTS = 0.15, 0.5, 0.85  # quantiles at which a kink is first tried
 _SHORTLIST = 24
+_RESTARTS = 3  # of the search, from kinks that have turned
 _FEWEST = 8  # points on each side of a kink
 
 
 class Dictionary:
-    """The units that a term may be multiplied by, on the points of one search."""
+    """The units that a term may be multiplied by, on the points of one search.
 
-    def __init__(self, points: Floats) -> None:
-        width, planes, jumps = points.shape[1], [], []
+    They are the inputs, kinks along each axis, and any `hints`: planes of kinks across the axes.
+    """
+
+    def __init__(self, points: Floats, hints: Sequence[Floats] = ()) -> None:
+        width, self.hints = points.shape[1], hints
+        planes = [sign * each for each in hints for sign in (1, -1)]
+        jumps = [False] * len(planes)
         for axis, column in enumerate(points.T):
             knots, low, high = np.unique(np.quantile(column, _KNOTS)), column.min(), column.max()
             if not ((column > low) & (column < high)).any():
@@ -44,28 +50,50 @@ class Dictionary:
         )
         self.units = self.start.units(points)
         self.lifted = np.column_stack([points, np.ones(len(points))])
-        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(points.T)))
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(points.T, bias=True)))
         whiten = (vectors / np.sqrt(np.abs(values) + 1e-30))[:, values > 1e-6 * values[-1]]
         self.white = (points - points.mean(axis=0)) @ whiten, whiten
         # For ranking, a kink is taken less the line that the search has already.
         novel = self.units - self.units.mean(axis=1, keepdims=True)
-        lines = novel[1 + np.abs(self.start.planes[:-1]).argmax(axis=0)]
+        lines = self.start.planes[:-1].T @ novel[1 : width + 1]
         slopes = np.sum(novel[width + 1 :] * lines, axis=1) / np.sum(lines**2, axis=1)
         novel[width + 1 :] -= slopes[:, None] * lines
         self.novel = novel.astype(np.float32)
         self.squares = self.novel**2
 
+    def having(self, terms: Terms) -> "Dictionary":
+        """With the kinks of some terms that lie across the axes."""
+        counts = np.count_nonzero(terms.planes[:-1], axis=0)
+        hints = terms.planes.T[np.argsort(counts, kind="stable")][np.sort(counts) > 1]
+        return Dictionary(self.lifted[:, :-1], [*hints, *self.hints]) if len(hints) else self
+
 
 def sparse_terms(rows: Rows, dictionary: Dictionary, settings: Settings) -> Terms:
     """The terms that pay for themselves by an information criterion, with their weights."""
-    search = _Forward(rows, dictionary, settings)
-    while search.oblique_step() | search.step():
-        pass
-    found = replace(search.terms, weights=np.zeros((len(search.terms.factors), 1)))
-    found = _pruned(found, rows, search.price)
-    if not found.jumps.all():
-        found = _pruned(_polished(found, rows), rows, search.price)
+    for _ in range(_RESTARTS):
+        search = _Forward(rows, dictionary, settings)
+        while search.oblique_step() | search.step():
+            pass
+        found = replace(search.terms, weights=np.zeros((len(search.terms.factors), 1)))
+        found = _pruned(found, rows, search.price)
+        if found.jumps.all() or not is_sparse(found, settings):
+            break
+        before = np.count_nonzero(found.planes[:-1])
+        found = _polished(found, rows, search.price)
+        turned, found = (
+            np.count_nonzero(found.planes[:-1]) > before,
+            _pruned(found, rows, search.price),
+        )
+        if not turned:
+            break
+        dictionary = dictionary.having(found)
     return refitted(found, rows)
+
+
+def is_sparse(terms: Terms, settings: Settings) -> bool:
+    """Whether they are few enough to be the function's own form, and so are worth refining."""
+    bent = (terms.factors[:, 1] > 0) | (terms.factors[:, 2] >= len(terms.planes))
+    return bool(2 * np.sum(bent) < settings.most_terms)
 
 
 def refitted(terms: Terms, rows: Rows) -> Terms:
@@ -90,10 +118,18 @@ class _Forward:
         self._parents, self._norms = np.zeros((0, n), np.float32), np.zeros((0, len(self._units)))
         self._of_parents, self._seeks_oblique = list[Ints](), len(dictionary.white[1].T) > 1
         self._offer(self.terms.factors)
+        hinted = first + np.arange(2 * min(len(dictionary.hints), 2))
+        self._offer(
+            np.array([(0, axis, unit) for unit in hinted for axis in range(first)], int).reshape(
+                -1, 3
+            )
+        )
 
     def _offer(self, factors: Ints) -> None:
-        """Let terms be multiplied by a further unit, if they have room for one."""
-        if len(factors := factors[factors[:, 0] == 0]):
+        """Let terms be multiplied by a further unit. A full one gives up a factor for that."""
+        parts = {tuple(x) for x in factors if not x[0]}
+        parts |= {(0, *np.delete(x, place)) for x in factors if x[0] for place in range(3)}
+        if len(factors := np.array(sorted(parts - {*map(tuple, self._of_parents)}))):
             values = np.array([self._column(each) for each in factors], np.float32)
             weighted = (values * self._rows.weights.astype(np.float32)) ** 2
             self._norms = np.vstack([self._norms, weighted @ self._dictionary.squares.T + 1e-20])
@@ -196,8 +232,13 @@ class _Forward:
             return factors, gain, direction
         others = np.delete(factors, np.flatnonzero(factors == unit)[0])
         parent, plane = self._column(np.append(others, 0)), self.terms.planes[:, place]
-        # Its own axis; then all of them; then the two that those leaned on most.
-        counts = dict.fromkeys([1, len(plane) - 1, min(2, len(plane) - 1)])
+        # Its own axes; then all of them; then the two that those leaned on most.
+        counts = [
+            *dict.fromkeys(
+                [int(np.count_nonzero(plane[:-1])), len(plane) - 1, min(2, len(plane) - 1)]
+            )
+        ]
+        counts = counts if gain > len(parent) / 10 else counts[:1]  # a minor term is only shifted
         gain, plane, direction = self._turned(parent, plane, counts, (gain, direction))
         return self._with_plane(others, plane), gain, direction
 
@@ -205,7 +246,7 @@ class _Forward:
         self,
         parent: Floats,
         plane: Floats,
-        counts: Iterable[int],
+        counts: Sequence[int],
         known: tuple[float, Floats] | None = None,
     ) -> tuple[float, Floats, Floats]:
         """The gain, the plane and the novel part of the best kink on each count of axes in turn."""
@@ -213,7 +254,7 @@ class _Forward:
         best = gain, plane, direction
         for count in counts:
             free = np.append(np.argsort(-np.abs(plane[:-1]))[:count], len(plane) - 1)
-            plane, cost = best[1], (count - 1) * self.price / 4
+            plane, cost = best[1] if best[0] else plane, (count - 1) * self.price / 4
             for _ in range(3):
                 side = self._rows.whitened(
                     lifted[:, free] * (parent * (lifted @ plane > 0))[:, None]
@@ -233,7 +274,7 @@ class _Forward:
                 plane, top = tried[:, gains.argmax()], gains.max() - cost
                 if top < 0.7 * best[0]:
                     break
-                if top > best[0]:
+                if top > best[0] and (count <= max(2, counts[0])):
                     best = top, plane, novel[:, gains.argmax()]
         return best
 
@@ -269,8 +310,11 @@ def _pruned(terms: Terms, rows: Rows, price: float) -> Terms:
         )
 
 
-def _polished(terms: Terms, rows: Rows) -> Terms:
-    """Move all the kinks at once, by Gauss and Newton, since each was placed before the next."""
+def _polished(terms: Terms, rows: Rows, price: float) -> Terms:
+    """Move all the kinks at once, by Gauss and Newton, since each was placed before the next.
+
+    In each step, one of them may turn towards a further axis, if a score test speaks for that.
+    """
     lifted, first = np.column_stack([rows.points, np.ones(len(rows.points))]), len(terms.planes)
     free = (terms.planes != 0) & ~terms.jumps
     free[-1] = ~terms.jumps
@@ -284,7 +328,7 @@ def _polished(terms: Terms, rows: Rows) -> Terms:
         return float(errors @ errors), each, errors
 
     best = fitted(terms)
-    for _ in range(4):
+    for _ in range(8):
         size, terms, errors = best
         units, slopes = terms.units(rows.points), np.zeros((len(terms.jumps), len(lifted)))
         for term, place in zip(*np.nonzero(terms.factors >= first), strict=True):
@@ -292,11 +336,34 @@ def _polished(terms: Terms, rows: Rows) -> Terms:
             slopes[unit - first] += (
                 terms.weights[term] * (units[unit] > 0) * units[others].prod(axis=0)
             )
-        design = np.hstack([lifted[:, axes] * slopes[kinks].T, terms.design(rows.points)])
+        design = rows.whitened(
+            np.hstack([lifted[:, axes] * slopes[kinks].T, terms.design(rows.points)])
+        )
+        if turn := _best_turn(design, errors, slopes * ~terms.jumps[:, None], rows, price):
+            axes, kinks = np.append(turn[0], axes), np.append(turn[1], kinks)
+            design = np.column_stack([rows.whitened(lifted[:, turn[0]] * slopes[turn[1]]), design])
         step = np.zeros(terms.planes.shape)
-        step[axes, kinks] = least_squares(rows.whitened(design), errors, 1e-4)[: len(axes)]
+        step[axes, kinks] = least_squares(design, errors, 1e-4)[: len(axes)]
         tried = (fitted(replace(terms, planes=terms.planes + rate * step)) for rate in (1, 0.3))
         best = next((each for each in tried if each[0] < size), best)
         if best[0] > 0.98 * size:
             break
     return best[1]
+
+
+def _best_turn(
+    design: Floats, errors: Floats, slopes: Floats, rows: Rows, price: float
+) -> tuple[int, int] | None:
+    """The axis and the kink whose turn would add most to a whitened design, if it would pay."""
+    errors = errors - design @ least_squares(design, errors, 1e-8)
+    pulls = (slopes * rows.pulled_back(errors)) @ rows.points
+    spreads = np.einsum("kn,nd->kd", (slopes * rows.weights) ** 2, rows.points**2, optimize=True)
+    kinks, axes = np.divmod(_largest((pulls**2 / (spreads + 1e-100)).ravel(), 6), len(pulls.T))
+    if not len(kinks):
+        return None
+    columns = rows.whitened(rows.points[:, axes] * slopes[kinks].T)
+    novel = columns - design @ least_squares(design, columns, 1e-8)
+    products, sizes = novel * errors[:, None], np.sum(novel**2, axis=0)
+    noise = np.maximum(sizes * np.mean(errors**2), np.sum(products**2, axis=0) / 4) + 1e-300
+    gains = products.sum(axis=0) ** 2 / noise * (sizes > 1e-6 * np.sum(columns**2, axis=0))
+    return (axes[best], kinks[best]) if gains[best := gains.argmax()] > price else None

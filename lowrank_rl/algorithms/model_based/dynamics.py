@@ -11,9 +11,8 @@ from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.algorithms.model_based.actions import Actions
 from lowrank_rl.algorithms.model_based.samples import Samples, useful_memory
 from lowrank_rl.algorithms.model_based.states import StateMap
-from lowrank_rl.regression import features as kernels
+from lowrank_rl.regression.classification import classifier
 from lowrank_rl.regression.families import FAMILIES, SPARSE
-from lowrank_rl.regression.features import Features
 from lowrank_rl.regression.functions import Function, Scale
 from lowrank_rl.regression.rows import error_sizes, sizes_at
 from lowrank_rl.regression.selection import Data, Regression, Selection
@@ -172,17 +171,16 @@ class DynamicsModel:
             steps.known("noise_ids"),
             steps.rewards,
         )
-        usual = Data(*(each[going] for each in data))
+        usual = data.select(going)
         changes = deltas.data.targets * _spread(transition.bounds)
         rewards, sees_next = _rewards(
             transition, usual, states[going], inputs[going], changes, settings, rng
         )
         reward, last, end, ended = rewards.finished(rng), None, None, steps.terminated
         if ended.any():
-            last = Selection(Data(*(each[ended] for each in data)), FAMILIES, settings).finished(
-                rng
-            )
-            end = _ending(_aims(transition, states, means, inputs), ended, settings, rng)
+            last = Selection(data.select(ended), FAMILIES, settings).finished(rng)
+            # Fitted on the model's own mean next states, it allows for noise and for their errors.
+            end = classifier(_aims(transition, states, means, inputs), ended, settings, rng)
         parts = usual.targets, data.targets[ended] if ended.any() else usual.targets
         limits = np.array([[each.min(), each.max()] for each in parts])
         held = np.flatnonzero(rewards.held_out)[-300:]
@@ -264,9 +262,8 @@ def _memory(
     targets, weights = deltas.data.targets, deltas.weights
     spreads = np.sqrt(np.mean((weights * (targets - targets.mean(axis=0))) ** 2, axis=0)) + 1e-6
     errors = (weights * (targets - deltas.predictions) / spreads)[known]
-    return useful_memory(
-        deltas.data.inputs[known], changes, taken, errors, deltas.held_out[known], settings
-    )
+    given = deltas.data.inputs[known], changes, taken, errors, targets[known]
+    return useful_memory(*given, deltas.held_out[known], settings)
 
 
 def _rewards(
@@ -283,9 +280,9 @@ def _rewards(
     The next state often makes a reward simple, but only if the model draws it well.
     """
     plain = Selection(data, FAMILIES, settings)
-    held = plain.held_out
-    if not held.any() or (error := plain.error(plain.predictions[held, 0])) < settings.exact:
+    if plain.is_exact:
         return plain, False
+    error = plain.error(plain.predictions[(held := plain.held_out), 0])
     full = Selection(
         data._replace(inputs=transition.triples(data.inputs, states, changes)), FAMILIES, settings
     )
@@ -319,24 +316,3 @@ def _lasting(selection: Selection) -> Floats:
 def _aims(transition: Transition, states: Floats, means: Floats, inputs: Floats) -> Floats:
     later = transition.state_map.advanced(states, means, inputs)
     return np.hstack([transition.state_map.features(later, False), inputs])
-
-
-def _ending(aims: Floats, ended: Bools, settings: Settings, rng: np.random.Generator) -> Function:
-    """Fitted on the model's own mean next states, so it allows for noise and for their errors."""
-    ends = rng.permutation(np.flatnonzero(ended))[: settings.search_rows // 2]
-    rows = np.append(ends, rng.permutation(np.flatnonzero(~ended))[: 2 * settings.search_rows])
-    labels, scale = ended[rows], Scale.of(aims)
-    counts = np.bincount(ended)[1 * labels] / np.bincount(labels)[1 * labels]
-    points = scale(aims[rows])
-
-    def classifier(metric: Floats) -> Function:
-        features = Features.of(points, metric / 2, settings.end_anchors, rng)
-        root = settings.end_ridge * features.root
-        weights = kernels.logistic_regression(features(points), labels, counts, root)
-        return Function(scale, features, weights[:, None])
-
-    first = classifier(kernels.unit_metric(points))
-    border = points[: min(len(ends), 300) if len(ends) > 30 else 300]
-    return classifier(
-        kernels.bend_metric(first.features, border, first.weights, settings.metric_power)
-    )

@@ -46,8 +46,10 @@ def of(
     steps = samples.steps
     if (reached := int(steps.known("steps").max()) + 1) > 0:
         last = steps.known("steps") == reached - 1
-        ends = samples.false_end or np.any(
-            (steps.terminated | (steps.known("truncated") > 0))[last]
+        ends = (
+            samples.false_end
+            or reached == samples.longest
+            or np.any((steps.terminated | (steps.known("truncated") > 0))[last])
         )
         if not ends:
             text = (

@@ -56,7 +56,7 @@ class ModelBasedLearner(ReplayLearner):
         self._fit = _LastFit(None, 0, 0, np.zeros((2, 0)))
         self._improver: Improver | None = None
         self._untried: list[Any] = []
-        self._no_signal = True
+        self._no_signal, self._reach = True, 1.0
         codec = task.spaces.actions
         self._blank = ConstantAction(
             task, np.where(codec.whole, codec.low, (codec.low + codec.high) / 2)
@@ -98,21 +98,19 @@ class ModelBasedLearner(ReplayLearner):
     def prepare_exploration(self) -> None:
         """Work out from the store what `behaviour` should try in this round."""
         steps = self.store.all()
-        self._no_signal = _no_signal(steps)
+        self._no_signal, self._reach = _no_signal(steps), exploration.reach(steps, self.settings)
         if isinstance(self.policy, ActorCritic):
             self._untried = exploration.untried_values(self.policy, steps)
 
     def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
         """See `ReplayLearner`."""
         learned = (
-            self.policy
-            if isinstance(self.policy, ActorCritic) and chance < 1 and not self._no_signal
-            else None
+            self.policy if isinstance(self.policy, ActorCritic) and not self._no_signal else None
         )
         hold = self.settings.branch_steps ** self.task.rng.random()
         codec = self.task.spaces.actions
         return exploration.ExplorationPolicy(
-            codec, guide or learned, chance, jitter, hold, self._untried
+            codec, guide or learned, chance, jitter * self._reach, hold, self._untried, self._reach
         )
 
     def branch_points(self, states: Floats, count: int) -> Ints:
@@ -148,7 +146,7 @@ class ModelBasedLearner(ReplayLearner):
         """The dynamics model, unless hardly any samples are new and it is not wanted `anew`."""
         if len(self.store) < FEWEST or not (anew or self.is_due):
             return None
-        samples = Samples.of(self.store, self.task.spaces.actions, self.settings, self.task.rng)
+        samples = Samples.of(self.store, self.task, self.settings)
         return (
             *DynamicsModel.fit(samples, self.task.spaces, self.settings, self.task.rng),
             collected,
@@ -224,7 +222,7 @@ class ModelBasedLearner(ReplayLearner):
             self._improver.imitation(None, linear) for linear in (True, False) if not self.own
         ]
         store = TransitionStore(task.spaces).having({LOGS: held.episodes, ANSWERS: held.answers})
-        samples = Samples.of(store, task.spaces.actions, self.settings, task.rng)
+        samples = Samples.of(store, task, self.settings)
         found = counterfactual.estimates(judged, samples, task, self.settings)
         return list(zip(judged, found, strict=True))
 

@@ -1,21 +1,24 @@
 """The stored transitions as the model is fitted to them, and what they show to be amiss."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from lowrank_rl._settings import Settings
 from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl.algorithms.learner import Task
+from lowrank_rl.algorithms.model_based.policy import horizon
 from lowrank_rl.algorithms.model_based.states import histories
 from lowrank_rl.algorithms.policies import Observed
 from lowrank_rl.data.store import Transitions, TransitionStore
 from lowrank_rl.regression.functions import Scale
 from lowrank_rl.regression.rows import least_squares
-from lowrank_rl.spaces.codec import Codec
 
 _MOST_ROWS = 60_000
+_FEWEST_CONTEXTS = 6
+_FAR = 10  # horizons
 _BLOCK = 25  # steps of a trajectory that are held out together
 
 
@@ -29,6 +32,7 @@ class Samples:
         depth: For how many steps back that is known.
         draws: See `regression.selection.Data`.
         initial_states: Observations after a reset, whether or not a step was taken from them.
+        longest: The most steps after which an episode has ended.
         false_end: The step at which a time limit was reported as an end, or 0.
     """
 
@@ -37,17 +41,19 @@ class Samples:
     depth: Ints
     draws: Floats
     initial_states: Floats
+    longest: int
     false_end: int
 
     @classmethod
-    def of(
-        cls, store: TransitionStore, actions: Codec, settings: Settings, rng: np.random.Generator
-    ) -> Self:
+    def of(cls, store: TransitionStore, task: Task, settings: Settings) -> Self:
         """All of them, or else the newest and some of the rest."""
-        steps = store.all()
+        steps, actions, rng = store.all(), task.spaces.actions, task.rng
         steps = steps.select(np.argsort(steps.known("episodes"), kind="stable"))
         if limit := _false_end(steps):
             steps = steps._replace(terminated=steps.terminated & (steps.known("steps") < limit - 1))
+        elif (last := steps.known("steps").max()) > _FAR * horizon(task):
+            # So late an end bears on few choices, and a few samples would blame the wrong cause.
+            steps = steps._replace(terminated=steps.terminated & (steps.known("steps") < last))
         episodes, ids, n = steps.known("episodes"), steps.known("noise_ids"), len(steps.rewards)
         # A pair of roll-outs has one run of noise ids, so they are held out together.
         keys = np.where(
@@ -55,9 +61,9 @@ class Samples:
             -(ids - steps.known("steps")),
             episodes * 10**6 + steps.known("steps") // _BLOCK,
         )
-        groups = np.unique(np.where(episodes < 0, np.arange(n) + 2**62, keys), return_inverse=True)[
-            1
-        ]
+        keys = np.where(episodes < 0, np.arange(n) + 2**62, keys)
+        groups = _contexts(steps)
+        groups = groups if len(groups) else np.unique(keys, return_inverse=True)[1]
         draws = rng.random(groups.max() + 1)[groups]
         if n > _MOST_ROWS:
             age = np.arange(n) / n
@@ -69,13 +75,28 @@ class Samples:
             )
             steps, draws = steps.select(kept), draws[kept]
         initial = np.vstack([store.initial_states, steps.states[steps.known("steps") == 0]])
-        return cls(steps, *histories(steps, settings.most_lags, actions), draws, initial, limit)
+        return cls(
+            steps,
+            *histories(steps, settings.most_lags, actions),
+            draws,
+            initial,
+            store.longest_episode,
+            limit,
+        )
 
     def select(self, chosen: Any) -> "Samples":
         """Some of them, by flags or by indices."""
         observed = Observed(*(None if each is None else each[chosen] for each in self.observed))  # type: ignore[arg-type]
-        parts = self.depth[chosen], self.draws[chosen], self.initial_states, self.false_end
-        return Samples(self.steps.select(chosen), observed, *parts)
+        steps, depth, draws = self.steps.select(chosen), self.depth[chosen], self.draws[chosen]
+        return replace(self, steps=steps, observed=observed, depth=depth, draws=draws)
+
+
+def _contexts(steps: Transitions) -> Ints:
+    """If a reset draws numbers that stay for the episode, which draw each row has; else nothing."""
+    going = ~steps.terminated
+    fixed = (steps.states[going] == steps.next_states[going]).all(axis=0) & going.any()
+    drawn, places = np.unique(steps.states[:, fixed], axis=0, return_inverse=True)
+    return places.ravel() if len(drawn) >= _FEWEST_CONTEXTS else np.zeros(0, int)
 
 
 def _false_end(steps: Transitions) -> int:
@@ -99,6 +120,7 @@ def useful_memory(
     changes: Floats,
     taken: Floats,
     errors: Floats,
+    targets: Floats,
     held_out: Bools,
     settings: Settings,
 ) -> Ints:
@@ -109,6 +131,7 @@ def useful_memory(
         changes: The core less each past one, (n, lags, core).
         taken: The inputs of each past action, (n, lags, any).
         errors: That model's weighted errors, in units of each output's spread, (n, outputs).
+        targets: What it predicts. Those that no action moves, such as the weather, get no memory.
         held_out: The rows to judge on.
         settings: For what counts as a gain.
     """
@@ -128,6 +151,12 @@ def useful_memory(
     chance = {key: 3 * (found[0, 0] - x).std(axis=0) / len(x) ** 0.5 for key, x in found.items()}
     bars = np.maximum(settings.memory_gain * plain, settings.memory_floor)
     wanting = np.any([x > np.maximum(bars, chance[key]) for key, x in explained.items()], axis=0)
+    acts = np.r_[first - acted : first, first + lags * width : design.shape[1]]
+    moved, unmoved = (
+        np.mean((targets - x @ least_squares(x, targets, 1e-6)) ** 2, axis=0)
+        for x in (design, np.delete(design, acts, axis=1))
+    )
+    wanting &= moved < (1 - settings.memory_gain / 2 - 2 * len(acts) / n) * unmoved
     if not wanting.any():
         return np.zeros(2, int)
     floor = 0.05 * settings.memory_floor
