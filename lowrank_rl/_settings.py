@@ -42,6 +42,8 @@ class Settings:
     """A term must gain this many times the logarithm of the rows in twice the log likelihood."""
     least_gain: float = 0.02
     """The share of the held-out error that a more flexible family must remove."""
+    loose_margin: float = 2
+    """How many times smaller the error with many terms must be than that of a kernel alone."""
     exact: float = 1e-5
     """An error below this share of an output's variance needs no further family."""
     metric_power: float = 0.35

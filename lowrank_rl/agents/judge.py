@@ -88,8 +88,7 @@ class Judge:
         if not trials.raced and (last or late) and episodes >= self._fewest:
             known = self.alternatives.get("constant")
             if known is None or len(known.evaluated) < episodes / 2:
-                action = self._learner.best_constant(trials.length)
-                self.alternatives["constant"] = Candidate(ConstantAction(task, action))
+                self.alternatives["constant"] = self._constant(sampler, episodes)
             self._race(sampler, with_leader=True)
             trials.raced = True
         if last:
@@ -116,6 +115,24 @@ class Judge:
             if name not in self._warned and (doubtful if spoils is None else spoils):
                 self._warned.append(name)
                 _warnings.warn(text)
+
+    def _constant(self, sampler: Sampler, episodes: int) -> Candidate:
+        """The learner's best constant action. Its model may be wrong, so doing nothing has a go."""
+        task, trials = self._learner.task, self._trials
+        action, codec = self._learner.best_constant(trials.length), task.spaces.actions
+        best = Candidate(ConstantAction(task, action))
+        if (
+            codec.numbered
+            or episodes < 2 * FEWEST
+            or sampler.budget.left < 3 * episodes * trials.length
+        ):
+            return best
+        if np.allclose(action, idle := policies.idle(codec), 0, 0.05 * (codec.high - codec.low)):
+            return best
+        rivals = best, Candidate(ConstantAction(task, idle))
+        for each in rivals:
+            trials.play(sampler, each, True, 2, trials.allowance(sampler) // 2)
+        return max(rivals, key=lambda each: np.mean(each.evaluated or np.inf))
 
     def _race(self, sampler: Sampler, with_leader: bool) -> None:
         """Every alternative plays a few episodes, and the one in the lead as many as the policy."""

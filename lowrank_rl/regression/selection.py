@@ -11,7 +11,7 @@ from lowrank_rl import _files
 from lowrank_rl._settings import Settings
 from lowrank_rl._types import Arrays, Bools, Floats, Ints
 from lowrank_rl.regression import features as kernels
-from lowrank_rl.regression.families import Family
+from lowrank_rl.regression.families import SPARSE, Family
 from lowrank_rl.regression.features import Features, Ridge
 from lowrank_rl.regression.functions import Function, Scale
 from lowrank_rl.regression.rows import Rows, error_sizes, spread_features
@@ -208,6 +208,12 @@ class Selection:
         ]
         return Regression(self._scale, terms, Function(self._scale, features, weights))
 
+    @property
+    def loose(self) -> Bools:
+        """The outputs whose terms are too many to be the function's own form."""
+        settings = self._settings
+        return np.array([x is SPARSE and not is_sparse(t, settings) for t, x in self._choices])
+
     def _pooled(self, outputs: list[int]) -> Rows:
         """The outputs share one kernel, and so one weight for each row."""
         rows = self._rows(outputs[0])
@@ -226,6 +232,10 @@ class Selection:
             return None, uses
         both = np.hstack([(targets - self.predictions)[:, wanting], targets[:, wanting]])
         rows = self._pooled(wanting.tolist()).select(self._some)
+        # Many terms go wild where samples are lacking, so they must be much the better.
+        handicaps = np.where(
+            self.loose[wanting], 1 / settings.loose_margin, 1 + settings.least_gain
+        )
         anchors = settings.grown(settings.model_anchors, len(targets))
 
         def fitted(metric: Floats, count: int) -> tuple[Features, Floats, Floats, Floats]:
@@ -235,7 +245,8 @@ class Selection:
             values = features.times(self._points[held], weights).astype(float)
             values[:, : len(wanting)] += self.predictions[np.ix_(held, wanting)]
             found = [self.error(x, o) for x, o in zip(values.T, np.tile(wanting, 2), strict=True)]
-            return features, weights, np.reshape(found, (2, -1)) / errors[wanting], values
+            ratios = np.reshape(found, (2, -1)) / errors[wanting] * [handicaps**0, handicaps]
+            return features, weights, ratios, values
 
         def badness(fit: tuple[Features, Floats, Floats, Floats]) -> float:
             return float(np.log(np.minimum(fit[2].min(axis=0), 1.1) + 1e-6).sum())
@@ -251,7 +262,6 @@ class Selection:
             if fit[2].min() > 1 - settings.least_gain:
                 return None, uses
         features, _, ratios, values = fitted(fit[0].metric, anchors)
-        ratios[1] *= 1 + settings.least_gain
         uses[wanting] = (1 + ratios.argmin(axis=0)) * (ratios.min(axis=0) < 1 - settings.least_gain)
         for place, output in enumerate(wanting):
             if uses[output]:

@@ -119,7 +119,7 @@ class DynamicsModel:
 
         It finds what a state is and how to see the actions, unless those are `given`.
         """
-        going = _going(samples)
+        going = _moving(samples)
         state_map, actions = given or _structure(samples, spaces, settings)
         core, later = map(state_map.core, (samples.steps.states, samples.steps.next_states))
         bounds = Scale.of(np.vstack([core, later[going], state_map.core(samples.initial_states)]))
@@ -172,7 +172,7 @@ class DynamicsModel:
             steps.rewards,
         )
         usual = data.select(going)
-        changes = deltas.data.targets * _spread(transition.bounds)
+        changes = deltas.data.targets[going[_moving(samples)]] * _spread(transition.bounds)
         rewards, sees_next = _rewards(
             transition, usual, states[going], inputs[going], changes, settings, rng
         )
@@ -214,9 +214,20 @@ class DynamicsModel:
 
 
 def _going(samples: Samples) -> Bools:
-    """The steps that show a change of state. What an env shows at the end may be anything."""
+    """The steps after which the episode goes on, unless there are hardly any."""
     ended = samples.steps.terminated
     return np.asarray(~ended | (np.count_nonzero(~ended) < FEWEST))
+
+
+def _moving(samples: Samples) -> Bools:
+    """The steps that show a change of state.
+
+    What an env shows at an end may be anything, so those count only if they look like the others.
+    Without them, a state at a brink would seem always to step back from it.
+    """
+    going, changes = _going(samples), np.abs(samples.steps.next_states - samples.steps.states)
+    like = (changes <= 3 * changes[going].max(axis=0)).all(axis=1) & changes.any(axis=1)
+    return going if going.all() or like[~going].mean() < 0.9 else np.asarray(going | like)
 
 
 def _structure(samples: Samples, spaces: Spaces, settings: Settings) -> tuple[StateMap, Actions]:
@@ -235,7 +246,7 @@ def _spread(bounds: Scale) -> Floats:
 def _deltas(
     samples: Samples, state_map: StateMap, actions: Actions, bounds: Scale, settings: Settings
 ) -> Selection:
-    samples = samples.select(_going(samples))
+    samples = samples.select(_moving(samples))
     steps, states = samples.steps, state_map.states(samples.observed, actions)
     pairs = np.hstack([state_map.features(states), actions.inputs(steps.actions)])
     changes = state_map.difference(*map(state_map.core, (steps.next_states, steps.states)))
@@ -262,6 +273,9 @@ def _memory(
     targets, weights = deltas.data.targets, deltas.weights
     spreads = np.sqrt(np.mean((weights * (targets - targets.mean(axis=0))) ** 2, axis=0)) + 1e-6
     errors = (weights * (targets - deltas.predictions) / spreads)[known]
+    # The past also foretells the errors of a poor fit, and that misleads a policy.
+    if deltas.loose.any():
+        settings = replace(settings, memory_gain=settings.memory_gain**0.25)
     given = deltas.data.inputs[known], changes, taken, errors, targets[known]
     return useful_memory(*given, deltas.held_out[known], settings)
 

@@ -109,6 +109,10 @@ def _false_end(steps: Transitions) -> int:
     chance = (np.count_nonzero(ended[before]) + 0.5) / (np.count_nonzero(before) + 1)
     if chance ** np.count_nonzero(last) > 0.01:
         return 0
+    if ended[~last].any():  # a steady policy may meet a real brink at the same step each time
+        low, high = np.quantile(steps.next_states[~ended], [0.005, 0.995], axis=0)
+        if ((steps.next_states[last] < low) | (steps.next_states[last] > high)).mean(0).max() > 0.5:
+            return 0
     known = periods >= 0
     design = np.column_stack([np.ones(known.sum()), Scale.of(steps.states)(steps.states[known])])
     errors = periods[known] - design @ least_squares(design, 1.0 * periods[known])
@@ -156,7 +160,7 @@ def useful_memory(
         np.mean((targets - x @ least_squares(x, targets, 1e-6)) ** 2, axis=0)
         for x in (design, np.delete(design, acts, axis=1))
     )
-    wanting &= moved < (1 - settings.memory_gain / 2 - 2 * len(acts) / n) * unmoved
+    wanting &= moved < (1 - settings.least_gain * 2 - 2 * len(acts) / n) * unmoved
     if not wanting.any():
         return np.zeros(2, int)
     floor = 0.05 * settings.memory_floor
