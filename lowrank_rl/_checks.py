@@ -132,7 +132,8 @@ def indices(name: str, values: Any, size: int) -> Ints:
         return array.astype(np.intp)
     if array.dtype.kind not in "iu":
         raise TypeError(f"{name} holds {array.dtype} values; pass whole-number indices.")
-    if array.min() < 0 or array.max() >= size:
+    ends = (array.item(),) * 2 if array.size == 1 else (array.min(), array.max())
+    if ends[0] < 0 or ends[1] >= size:
         bad = array[(array < 0) | (array >= size)].flat[0]
         raise ValueError(f"{name} holds {bad}, which is out of range; use 0 to {size - 1}.")
     return array.astype(np.intp, copy=False)

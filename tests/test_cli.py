@@ -27,7 +27,7 @@ def simulate(state, action, rng):
     paid += 1
     if paid > 500 and "DOOM" in os.environ:
         os.kill(os.getpid(), int(os.environ["DOOM"]))
-    return rng.normal(state * action / 400), rng.integers(20)
+    return rng.normal(state * action / 100), rng.integers(20)
 
 gym.register("Doomed-v0", lambda: lr.SimulatorEnv(simulate, 20, 20, max_episode_steps=2))
 """

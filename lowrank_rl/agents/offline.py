@@ -10,7 +10,7 @@ from scipy import special
 from lowrank_rl import _warnings
 from lowrank_rl._types import Arrays
 from lowrank_rl.agents.report import Report, interval, verdict_of
-from lowrank_rl.algorithms.off_policy import Estimate, episode_numbers
+from lowrank_rl.algorithms.off_policy import GainEstimate, episode_numbers
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.holdout import Holdout
 
@@ -28,13 +28,13 @@ class OfflineVerdict:
         imitates: Whether that policy only copies the behaviour, without its noise.
     """
 
-    estimate: Estimate
+    estimate: GainEstimate
     returns: list[float]
     stretch: int
     imitates: bool
 
     @classmethod
-    def chosen(cls, estimates: list[Estimate], held: Holdout) -> tuple[int, Self]:
+    def chosen(cls, estimates: list[GainEstimate], held: Holdout) -> tuple[int, Self]:
         """The first policy, unless another that imitates the log is the safer bet."""
         lows = [each.gain - each.error - each.slack[0] for each in estimates]
         place = int(np.argmax(lows)) if lows[0] < 0 else 0
@@ -86,7 +86,9 @@ class OfflineVerdict:
     def restored(cls, header: dict[str, Any], arrays: Arrays) -> Self:
         """Undo `saved`."""
         gain, error, slack, thin = header["estimate"]
-        estimate = Estimate(gain, error, tuple(slack), thin, arrays["states"], arrays["actions"])
+        estimate = GainEstimate(
+            gain, error, tuple(slack), thin, arrays["states"], arrays["actions"]
+        )
         return cls(estimate, header["returns"], header["stretch"], header["imitates"])
 
 

@@ -18,7 +18,7 @@ from lowrank_rl.algorithms.lowrank_q.learner import LowRankQLearner
 from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
 from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
-from lowrank_rl.algorithms.off_policy import Estimate
+from lowrank_rl.algorithms.off_policy import GainEstimate
 from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.algorithms.tables import PolicyTable, TablePolicy
@@ -199,7 +199,7 @@ class CombinedLearner(LowRankQLearner):
 
     def estimates(
         self, candidates: tuple[Policy, ...], held: Holdout
-    ) -> list[tuple[Policy, Estimate]]:
+    ) -> list[tuple[Policy, GainEstimate]]:
         """See `ReplayLearner`."""
         if not self._answer:
             return super().estimates(candidates, held)

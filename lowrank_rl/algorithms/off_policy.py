@@ -12,7 +12,7 @@ _REPLICATES = 30
 _EXPERIMENTS = 500
 
 
-class Estimate(NamedTuple):
+class GainEstimate(NamedTuple):
     """Of one policy, per undiscounted episode.
 
     Attributes:
@@ -37,7 +37,7 @@ def episode_numbers(steps: Transitions) -> Ints:
     return np.asarray(np.maximum(np.cumsum(steps.known("steps") == 0) - 1, 0))
 
 
-def fitted_q(table: Ints, steps: Transitions, rng: np.random.Generator) -> Estimate:
+def fitted_q(table: Ints, steps: Transitions, rng: np.random.Generator) -> GainEstimate:
     """Fitted Q evaluation with a value for each pair, and a bootstrap over the episodes.
 
     In a state where the log never took the policy's action, the behaviour's stands in. That hides a
@@ -79,4 +79,4 @@ def fitted_q(table: Ints, steps: Transitions, rng: np.random.Generator) -> Estim
     states = rng.choice(
         steps.states, _EXPERIMENTS, p=(chances := (1 + tried) ** -2) / chances.sum()
     )
-    return Estimate(gains[0], gains[1:].std(), (hidden, hidden), thin, states, table[0, states])
+    return GainEstimate(gains[0], gains[1:].std(), (hidden, hidden), thin, states, table[0, states])

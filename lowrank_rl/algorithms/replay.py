@@ -11,7 +11,7 @@ from lowrank_rl._settings import Settings
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms import schedule
 from lowrank_rl.algorithms.learner import Learner
-from lowrank_rl.algorithms.off_policy import Estimate
+from lowrank_rl.algorithms.off_policy import GainEstimate
 from lowrank_rl.algorithms.policies import Policy
 from lowrank_rl.data.holdout import Holdout
 from lowrank_rl.data.store import LOGS
@@ -62,7 +62,7 @@ class ReplayLearner(Learner):
     @abstractmethod
     def estimates(
         self, candidates: tuple[Policy, ...], held: Holdout
-    ) -> list[tuple[Policy, Estimate]]:
+    ) -> list[tuple[Policy, GainEstimate]]:
         """How much its first choice gains on a log's behaviour, and then any safer policy."""
 
     def has_rivals(self) -> bool:

@@ -25,7 +25,7 @@ def _budget(text: str) -> int:
         ) from None
 
 
-class _Columns(argparse.Action):
+class _HeadingsFlag(argparse.Action):
     """Gathers words such as state=level,flow into the dict that `columns=` takes."""
 
     def __call__(self, parser: Any, found: Any, words: Any, flag: str | None = None) -> None:
@@ -115,7 +115,7 @@ def build() -> argparse.ArgumentParser:
         child.add_argument(
             "--columns",
             nargs="+",
-            action=_Columns,
+            action=_HeadingsFlag,
             metavar="ROLE=HEADING",
             help="a table's own headings, as in state=level,flow action=valve reward=profit",
         )

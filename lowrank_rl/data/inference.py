@@ -13,7 +13,7 @@ from lowrank_rl.data.sheet import Sheet
 _CELLS_PER_ROW = 10  # in a table of states; a larger one is learned as vectors
 
 
-class _Axis(NamedTuple):
+class _Range(NamedTuple):
     heading: str
     low: float
     high: float
@@ -47,7 +47,7 @@ def spaces(sheets: list[Sheet]) -> Inferred:
     return Inferred(_space(states) if few else observations, _space(actions), texts, text)
 
 
-def _space(axes: list[_Axis]) -> gym.Space[Any]:
+def _space(axes: list[_Range]) -> gym.Space[Any]:
     low, high = np.array([(each.low, each.high) for each in axes], float).T
     if not any(each.whole for each in axes):
         return gym.spaces.Box(low, high, dtype=np.float64)
@@ -59,7 +59,7 @@ def _space(axes: list[_Axis]) -> gym.Space[Any]:
     return gym.spaces.MultiDiscrete(sides, start=starts)
 
 
-def _axes(sheets: list[Sheet], *roles: str) -> list[_Axis]:
+def _axes(sheets: list[Sheet], *roles: str) -> list[_Range]:
     if not sheets[0].keys(roles[0]):
         raise ValueError(
             f"{sheets[0].name} has no column {roles[0]}, so its space cannot be inferred; name it "
@@ -72,12 +72,12 @@ def _axes(sheets: list[Sheet], *roles: str) -> list[_Axis]:
         if sheets[0].holds_text(first):
             every = {each for sheet, key in columns for each in sheet.texts(key)}
             labels = sorted(every, key=cells.natural_order)
-            found.append(_Axis(heading, 0, len(labels) - 1, True, labels))
+            found.append(_Range(heading, 0, len(labels) - 1, True, labels))
             continue
         filled = [(sheet.rows(~sheet.empty(key)), key) for sheet, key in columns]
         values = np.concatenate([sheet.numbers(key) for sheet, key in filled])
         if not values.size:
             sheets[0].refuse(sheets[0].empty(first), first, "fill it in")
         whole = bool((values == np.floor(values)).all() and np.abs(values).max() < 2**31)
-        found.append(_Axis(heading, values.min(), values.max(), whole, []))
+        found.append(_Range(heading, values.min(), values.max(), whole, []))
     return found

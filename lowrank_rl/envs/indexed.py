@@ -1,5 +1,6 @@
 """The Gymnasium face of anything that can sample transitions in batches."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -78,10 +79,14 @@ class IndexedEnv(gym.Env[Any, Any], Routed, HasSpaces):
         if self._state is None:
             raise gym.error.ResetNeeded("Call reset before step.")
         pair = np.array([self._state]), np.ravel(action)
-        rewards, _, terminated = batch = self.sample_transitions(*pair, self.np_random)
-        next_states, _, complaint = simulator.check(*pair, Draw(*batch), self.n_states)
-        if complaint:
-            raise complaint
+        rewards, next_states, terminated = batch = self.sample_transitions(*pair, self.np_random)
+        reached = next_states.item()
+        if not (
+            isinstance(reached, int) and 0 <= reached < self.n_states and math.isfinite(rewards[0])
+        ):
+            next_states, _, complaint = simulator.check(*pair, Draw(*batch), self.n_states)
+            if complaint:
+                raise complaint
         self._state, self._age = int(next_states[0]), self._age + 1
         truncated = self._time_limit is not None and self._age >= self._time_limit
         return self._state, float(rewards[0]), bool(terminated[0]), truncated, self._info()

@@ -23,8 +23,6 @@ class LostSalesEnv(gym.Env[Any, Any]):
         numbered: Whether the observations are a `MultiDiscrete`, and not a `Box`.
     """
 
-    gamma = 0.97
-
     def __init__(
         self, lead_time: int = 4, penalty: float = 19.0, demand: float = 5.0, numbered: bool = True
     ) -> None:

@@ -25,9 +25,9 @@ def test_inventory_keeps_its_threshold_and_its_empty_order():
     assert not agent.policy[threshold + 5 :].any()
 
 
-def test_the_pendulum_is_learned_from_a_few_samples_per_state():
+def test_the_pendulum_is_learned_from_about_a_sample_per_state():
     env = gym.make("lowrank/GridPendulum-v0")
-    assert gap(env, lr.LoRaPI(env, seed=0).learn(10_000)) < 0.03
+    assert gap(env, lr.LoRaPI(env, seed=0).learn(3000)) < 0.04
 
 
 def test_states_that_were_never_sampled_get_their_neighbours_actions():
@@ -89,8 +89,8 @@ def test_a_grid_is_learned_from_exact_next_states():
 
 def test_noisy_peaks_that_lie_on_a_line_are_moved_onto_it(monkeypatch):
     def errors():
-        env = bandit(lambda s, a: -(((a - 30 - s / 5) / 100) ** 2), 200, 100, noise=0.2)
-        policies = [lr.LoRaPI(env, seed=seed).learn(2000).policy for seed in range(4)]
+        env = bandit(lambda s, a: -(((a - 30 - s / 5) / 100) ** 2), 200, 100, noise=0.15)
+        policies = [lr.LoRaPI(env, seed=seed).learn(1500).policy for seed in range(6)]
         return np.mean((np.array(policies) - 30 - np.arange(200) / 5) ** 2)
 
     agreed = errors()

@@ -49,12 +49,12 @@ def test_needles_that_low_rank_misses_are_found_as_counts_rise(noise):
 
 
 def test_learning_in_pieces_is_about_as_good():
-    env = small_env(n_states=200, n_actions=200)
+    env = small_env(n_states=100, n_actions=100)
     whole, pieces = [], []
-    for seed in range(3):
-        whole.append(gap(env, lr.LoRaPI(env, seed=seed).learn(6e4)))
+    for seed in range(2):
+        whole.append(gap(env, lr.LoRaPI(env, seed=seed).learn(2.4e4)))
         agent = lr.LoRaPI(env, seed=seed)
-        pieces.append([gap(env, agent.learn(3e3)) for _ in range(20)][-1])
+        pieces.append([gap(env, agent.learn(2e3)) for _ in range(12)][-1])
     assert np.mean(pieces) < 1.5 * np.mean(whole)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from helpers import random_arrays
+from scipy import stats
 
 import lowrank_rl as lr
 
@@ -71,3 +72,16 @@ def test_a_list_of_seeds_starts_each_env_as_gymnasiums_vector_env_does():
     assert ours.reset(seed=[None] * 3)[0] in ours.observation_space
     with pytest.raises(ValueError, match="2 seeds"):
         ours.reset(seed=[1, 2])
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+def test_lost_sales_costs_what_its_markov_chain_does(numbered):
+    stock, demand = np.ogrid[:13, :40]
+    chances, later = stats.poisson.pmf(demand, 5), np.maximum(stock - demand, 0) + 12 - stock
+    moves = np.array([np.bincount(row, chances[0], 13) for row in later])
+    costs = np.sum(chances * np.maximum(stock - demand, 4 * (demand - stock)), axis=1)
+    env = gym.make("lowrank/LostSales-v0", 5000, lead_time=1, penalty=4, numbered=numbered)
+    report = lr.evaluate(env, lambda x: max(12 - int(x[0]), 0), episodes=1, baseline=lambda _: 0)
+    assert report.mean_return / 5000 == pytest.approx(
+        -np.linalg.matrix_power(moves, 99)[0] @ costs, rel=0.04
+    )

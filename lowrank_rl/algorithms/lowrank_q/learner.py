@@ -15,7 +15,7 @@ from lowrank_rl.algorithms.lowrank_q.refit import Refit
 from lowrank_rl.algorithms.lowrank_q.smoothness import SmoothBasis
 from lowrank_rl.algorithms.lowrank_q.structure import Structure
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
-from lowrank_rl.algorithms.off_policy import Estimate, fitted_q
+from lowrank_rl.algorithms.off_policy import GainEstimate, fitted_q
 from lowrank_rl.algorithms.policies import Policy
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.algorithms.tables import PolicyTable, TableLearner, table_of
@@ -188,7 +188,7 @@ class LowRankQLearner(ReplayLearner, TableLearner):
 
     def estimates(
         self, candidates: tuple[Policy, ...], held: Holdout
-    ) -> list[tuple[Policy, Estimate]]:
+    ) -> list[tuple[Policy, GainEstimate]]:
         """See `ReplayLearner`."""
         return [(candidates[0], fitted_q(table_of(candidates[0]), held.episodes, self.task.rng))]
 

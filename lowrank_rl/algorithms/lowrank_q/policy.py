@@ -40,9 +40,10 @@ class GreedyPolicy:
         trend = evaluator.covariates.in_basis(found.posterior.coefficients[0])
         left = np.hstack([left, evaluator.covariates.sites.basis.expansion(rest, trend)])
         means = found.targets[found.argmax.pairs]
-        policy, best = found.argmax.everywhere(
-            *lower_confidence_bound(left, evaluator.columns), means, order
-        )
+        factors = lower_confidence_bound(left, evaluator.columns)
+        if len(left) == 1:  # with no factor to go by, the actions' mean effects break the ties
+            factors = np.vstack([left, np.ones(len(order))]), _with_main_effects(task, found)
+        policy, best = found.argmax.everywhere(*factors, means, order)
         beyond = np.clip(best[len(tables.states) :], found.values.min(), found.values.max())
         back = np.argsort(order)
         q = _q_matrix(task, found, left[:, back], shift)
@@ -64,6 +65,19 @@ def lower_confidence_bound(left: Floats, columns: Columns) -> tuple[Floats, Floa
     by_action = np.sqrt(np.abs(sizes) / (sizes.mean() + 1e-300))
     penalty = -_STANDARD_ERRORS * by_state, by_action - by_action.min()
     return np.vstack([left, penalty[0]]), np.vstack([columns.right, penalty[1]])
+
+
+def _with_main_effects(task: Task, found: Plan) -> Floats:
+    """The constant, and a faint factor: a line along each axis, and each action's shrunk mean."""
+    tables, columns = found.evaluator.tables, found.evaluator.tables.pattern.columns
+    errors = found.targets - tables.pattern.spread(found.posterior.means[0, -1])
+    counts, sums = (
+        np.bincount(columns, x, task.n_actions) for x in (tables.counts, tables.counts * errors)
+    )
+    points = task.spaces.coordinates[1].points(np.arange(task.n_actions))
+    line = points @ (points.T @ sums) / counts.sum()
+    effects = line + (sums - counts * line) / (counts + 3 * counts.mean())
+    return np.vstack([np.ones(task.n_actions), 1e-3 * effects])
 
 
 def _q_matrix(task: Task, found: Plan, left: Floats, shift: float) -> FactoredMatrix:

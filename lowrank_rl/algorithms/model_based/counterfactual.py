@@ -16,7 +16,7 @@ from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
 from lowrank_rl.algorithms.model_based.policy import ActorCritic, discount
 from lowrank_rl.algorithms.model_based.samples import Samples
 from lowrank_rl.algorithms.model_based.support import Support
-from lowrank_rl.algorithms.off_policy import Estimate, episode_numbers
+from lowrank_rl.algorithms.off_policy import GainEstimate, episode_numbers
 
 _SPLITS = 2  # into two halves
 _TRIED = 3000  # experiments, of which a tenth are kept
@@ -24,7 +24,7 @@ _TRIED = 3000  # experiments, of which a tenth are kept
 
 def estimates(
     policies: list[ActorCritic], samples: Samples, task: Task, settings: Settings
-) -> list[Estimate]:
+) -> list[GainEstimate]:
     """For policies that share their states and actions, from samples that none of them has seen."""
     like, rng, steps = policies[0], task.rng, samples.steps
     logged = steps.known("steps") >= 0
@@ -37,7 +37,7 @@ def estimates(
     ]
     states = like.state_map.states(samples.observed, like.actions)
     support = Support.of(states, steps.actions, like.actions, rng)
-    replay, found = _Replay(samples.select(logged), states[logged], task), []
+    replay, found = _LoggedEpisodes(samples.select(logged), states[logged], task), []
     for policy in policies:
         (gains, thin), *others = (
             replay.gains(policy, x, support if x is models[0] else None) for x in models
@@ -47,13 +47,13 @@ def estimates(
         doubt = thin.mean() * (abs(gains.mean()) + steps.rewards.std() * replay.length / 4)
         experiments = _experiments(policy, models, samples, settings)
         found.append(
-            Estimate(gains.mean(), variance**0.5, (doubt, doubt), thin.mean(), *experiments)
+            GainEstimate(gains.mean(), variance**0.5, (doubt, doubt), thin.mean(), *experiments)
         )
     return found
 
 
 @dataclass(frozen=True)
-class _Replay:
+class _LoggedEpisodes:
     """Logged episodes, and the model's states in them."""
 
     samples: Samples

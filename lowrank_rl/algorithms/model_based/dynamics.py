@@ -272,7 +272,7 @@ def _memory(
     taken = actions.inputs(past[known, :, width:].reshape(n * lags, -1)).reshape(n, lags, -1)
     targets, weights = deltas.data.targets, deltas.weights
     spreads = np.sqrt(np.mean((weights * (targets - targets.mean(axis=0))) ** 2, axis=0)) + 1e-6
-    errors = (weights * (targets - deltas.predictions) / spreads)[known]
+    errors, targets = (weights * (targets - deltas.predictions) / spreads)[known], targets / spreads
     # The past also foretells the errors of a poor fit, and that misleads a policy.
     if deltas.loose.any():
         settings = replace(settings, memory_gain=settings.memory_gain**0.25)

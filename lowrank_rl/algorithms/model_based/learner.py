@@ -16,7 +16,7 @@ from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.model_based.rollouts import Act, Rollouts
 from lowrank_rl.algorithms.model_based.samples import Samples
 from lowrank_rl.algorithms.model_based.support import Support
-from lowrank_rl.algorithms.off_policy import Estimate
+from lowrank_rl.algorithms.off_policy import GainEstimate
 from lowrank_rl.algorithms.policies import ConstantAction, Observed, Policy
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.data.holdout import Holdout
@@ -213,7 +213,7 @@ class ModelBasedLearner(ReplayLearner):
 
     def estimates(
         self, candidates: tuple[Policy, ...], held: Holdout
-    ) -> list[tuple[Policy, Estimate]]:
+    ) -> list[tuple[Policy, GainEstimate]]:
         """See `ReplayLearner`. The safer policies imitate the log."""
         assert self._improver is not None
         assert self._fit.policy is not None

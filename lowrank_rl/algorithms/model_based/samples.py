@@ -135,24 +135,28 @@ def useful_memory(
         changes: The core less each past one, (n, lags, core).
         taken: The inputs of each past action, (n, lags, any).
         errors: That model's weighted errors, in units of each output's spread, (n, outputs).
-        targets: What it predicts. Those that no action moves, such as the weather, get no memory.
+        targets: What it predicts, in those units. One that no action moves gets no memory.
         held_out: The rows to judge on.
         settings: For what counts as a gain.
     """
     (n, lags, width), acted = changes.shape, taken.shape[2]
     design = np.column_stack([np.ones(n), present, changes.reshape(n, -1), taken.reshape(n, -1)])
     design[:, 1:] = Scale.of(design[:, 1:])(design[:, 1:])
+    both = np.hstack([errors, targets])  # the past may mend that model, or do better without it
     train, first, found = design[~held_out], 1 + present.shape[1], {}
-    gram, scores = train.T @ train + 1e-6 * n * np.eye(design.shape[1]), train.T @ errors[~held_out]
+    gram, scores = train.T @ train + 1e-6 * n * np.eye(design.shape[1]), train.T @ both[~held_out]
     counts = [k for k in (0, 1, 2, 4, lags) if k <= lags]
     for p, q in itertools.product(counts, range(lags + 1)):
         used = np.r_[: first + p * width, first + lags * width : first + lags * width + q * acted]
         if not (p or q) or 8 * len(used) < len(train):
             weights = np.linalg.solve(gram[np.ix_(used, used)], scores[used])
-            found[p, q] = (errors[held_out] - design[np.ix_(held_out, used)] @ weights) ** 2
+            left = (both[held_out] - design[np.ix_(held_out, used)] @ weights) ** 2
+            mended, afresh = np.hsplit(left, 2)
+            found[p, q] = np.where(mended.mean(axis=0) < afresh.mean(axis=0), mended, afresh)
     plain = np.minimum(found[0, 0].mean(axis=0), np.mean(errors[held_out] ** 2, axis=0))
     explained = {key: plain - squares.mean(axis=0) for key, squares in found.items()}
     chance = {key: 3 * (found[0, 0] - x).std(axis=0) / len(x) ** 0.5 for key, x in found.items()}
+    chance = {key: np.minimum(x, 0.8 * plain) for key, x in chance.items()}  # luck cannot do that
     bars = np.maximum(settings.memory_gain * plain, settings.memory_floor)
     wanting = np.any([x > np.maximum(bars, chance[key]) for key, x in explained.items()], axis=0)
     acts = np.r_[first - acted : first, first + lags * width : design.shape[1]]
