@@ -153,7 +153,7 @@ def ask():
     show(*lines)
 
 
-def _habit(name, mdp):
+def _behaviour(name, mdp):
     """Action probabilities: a rule of thumb, give or take a few steps; for sepsis, the doctors'."""
     if name == "sepsis":
         import icu_sepsis
@@ -166,15 +166,15 @@ def _habit(name, mdp):
     return chances / chances.sum(axis=1, keepdims=True)
 
 
-def _logs(env, habit, count, seed):
+def _logs(env, behaviour, count, seed):
     """Episodes of at most 50 steps, side by side, from uniform first states."""
     rng, model, parts = np.random.default_rng(seed), lr.GenerativeModel(env, seed=seed), []
-    states, cumulative = rng.integers(len(habit), size=count // 50), habit.cumsum(axis=1)
+    states, cumulative = rng.integers(len(behaviour), size=count // 50), behaviour.cumsum(axis=1)
     for _ in range(50):
         actions = (cumulative[states] > rng.random((len(states), 1))).argmax(axis=1)
         rewards, reached, ended = model.sample(states, actions)
         parts.append((states, actions, rewards, reached, ended))
-        states = np.where(ended, rng.integers(len(habit), size=len(states)), reached)
+        states = np.where(ended, rng.integers(len(behaviour), size=len(states)), reached)
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
@@ -203,10 +203,14 @@ def _fitted_q(logs, shape, gamma, seed):
 
 def _from_logs(name, seed, count):
     env, terms, scorer = _setting(name, 0)
-    habit = _habit(name, env.unwrapped.mdp)
-    logs = _logs(env, habit, count, seed)
+    behaviour = _behaviour(name, env.unwrapped.mdp)
+    logs = _logs(env, behaviour, count, seed)
     agent = lr.LoRaPI.from_spaces(env.observation_space, env.action_space, seed=seed, **terms)
-    policies = habit, agent.tell(*logs).policy, *_fitted_q(logs, habit.shape, terms["gamma"], seed)
+    policies = (
+        behaviour,
+        agent.tell(*logs).policy,
+        *_fitted_q(logs, behaviour.shape, terms["gamma"], seed),
+    )
     return [scorer(policy).gap for policy in policies]
 
 
@@ -215,23 +219,23 @@ def logs(seeds=range(10)):
         [
             "problem",
             "logs",
-            "habit",
+            "behaviour",
             "LoRaPI",
-            "as good as the habit",
+            "as good as the behaviour",
             "fitted Q",
             "fitted Q on logged pairs",
         ]
     ]
     for name, count in (("pricing", 10_000), ("inventory", 10_000), ("sepsis", 100_000)):
-        habit, *gaps = np.transpose(in_parallel(_from_logs, [(name, s, count) for s in seeds]))
+        behaviour, *gaps = np.transpose(in_parallel(_from_logs, [(name, s, count) for s in seeds]))
         ours, free, kept = map(spread, gaps)
         lines.append(
             [
                 name,
                 f"{count:,}",
-                f"{habit[0]:.3g}",
+                f"{behaviour[0]:.3g}",
                 ours,
-                f"{np.sum(gaps[0] <= habit)} of {len(habit)}",
+                f"{np.sum(gaps[0] <= behaviour)} of {len(behaviour)}",
                 free,
                 kept,
             ]
@@ -243,7 +247,7 @@ def _with_logs(name, seed, count, budget):
     env, terms, scorer = _setting(name, 0)
     agent = lr.LoRaPI(env, seed=seed, **terms)
     if count:
-        agent.tell(*_logs(env, _habit(name, env.unwrapped.mdp), count, seed))
+        agent.tell(*_logs(env, _behaviour(name, env.unwrapped.mdp), count, seed))
     return scorer(agent.learn(budget).policy).gap
 
 

@@ -4,7 +4,7 @@ import itertools
 
 import gymnasium as gym
 import numpy as np
-from common import ROOT, SEEDS, choose, in_parallel, show
+from common import ROOT, choose, in_parallel, show
 from yardstick.problems import Ledger
 
 import lowrank_rl as lr
@@ -56,12 +56,12 @@ def _table(budget, seeds):
 
 
 def small():
-    """The median excess cost at 10⁴ samples, numbered and then as a Box."""
-    _table(10**4, SEEDS)
+    """The excess cost at 10⁴ samples, numbered and then as a Box."""
+    _table(10**4, [0])
 
 
 def large():
-    """The same at 10⁵, on one seed."""
+    """The same at 10⁵."""
     _table(10**5, [0])
 
 

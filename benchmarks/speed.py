@@ -1,19 +1,24 @@
 """Time and memory. Run these with nothing else on the machine."""
 
+import functools
 import resource
 import tempfile
 import time
+import timeit
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import gymnasium as gym
 import numpy as np
+import onnxruntime
+import pandas as pd
 import scipy.sparse
 from common import choose, show
 from mdptoolbox.mdp import FiniteHorizon
 from quantecon.markov import DiscreteDP, backward_induction, random_discrete_dp
 
 import lowrank_rl as lr
+from lowrank_rl.agents.agent import policy_of, reader_of
 from lowrank_rl.mdp.generators import from_outcomes
 from lowrank_rl.mdp.model import dynamics_of
 
@@ -208,6 +213,62 @@ def table():
         show(["rows", "seconds", "peak GiB"], *pool.map(_table, (10**6, 2 * 10**6)))
 
 
+def logs():
+    """Reading a log with three numbers in a state and no next state; the fit is left out."""
+    rng, lines = np.random.default_rng(0), [["format", "rows", "seconds"]]
+    frame = pd.DataFrame(rng.normal(size=(10**6, 5)), columns=["x", "y", "z", "action", "reward"])
+    frame = frame.assign(episode=frame.index // 100, step=frame.index % 100).sample(frac=1)
+    box = gym.spaces.Box(-9, 9, (3,)), gym.spaces.Box(-9, 9, (1,))
+    reader = reader_of(lr.LoRaPI.from_spaces(*box, gamma=0.9))
+    with tempfile.TemporaryDirectory() as folder:
+        for name, rows in {"csv": 10**6, "csv.gz": 10**6, "parquet": 10**6, "xlsx": 50_000}.items():
+            path, some = f"{folder}/log.{name}", frame.sort_index()[:rows].sample(frac=1)
+            method = {"parquet": some.to_parquet, "xlsx": some.to_excel}.get(name, some.to_csv)
+            method(path, index=False)
+            taken = seconds(functools.partial(reader.read, path, (), {"state": [*"xyz"]}, None))
+            lines.append([name, f"{rows:,}", f"{taken:.1f}"])
+    show(*lines)
+
+
+def predict():
+    """One observation, in Python and in ONNX Runtime."""
+    lines = [["env", "policy", "predict, µs", "ONNX Runtime, µs"]]
+    envs = {
+        "Pendulum-v1": {},
+        "lowrank/LostSales-v0": {"numbered": False},
+        "LowRankMDP-v0": {"n_states": 100, "n_actions": 100},
+    }
+    for name, arguments in envs.items():
+        agent = lr.LoRaPI(env := gym.make(name, **arguments), gamma=0.97, seed=0).learn(2000)
+        seen, line = env.reset(seed=0)[0], getattr(policy_of(agent), "line", 0)
+        with tempfile.TemporaryDirectory() as folder:
+            agent.export(path := f"{folder}/policy.onnx")
+            session = onnxruntime.InferenceSession(path)
+        fed = {"observation": np.array([seen])}
+        calls = functools.partial(agent.predict, seen), functools.partial(session.run, None, fed)
+        kind = "kernel" if line is None else "linear" if np.ndim(line) else "table"
+        lines.append(
+            [name, kind, *(f"{1e3 * min(timeit.repeat(x, number=1000)):.0f}" for x in calls)]
+        )
+    show(*lines)
+
+
+def _no_grid(name, budget):
+    env, started = gym.make(name), time.process_time()
+    lr.LoRaPI(env, gamma=0.98, seed=0).learn(budget)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return [name, f"{budget:,}", f"{time.process_time() - started:.0f}", f"{peak:.2f}"]
+
+
+def no_grid():
+    """Processor time, each in a fresh process. Run it in an older checkout to compare."""
+    lines = [["env", "samples", "seconds", "peak GiB"]]
+    for case in ("Pendulum-v1", 5000), ("Acrobot-v1", 5000), ("Pendulum-v1", 50_000):
+        with ProcessPoolExecutor(1) as pool:
+            lines.append(pool.submit(_no_grid, *case).result())
+    show(*lines)
+
+
 def _per_sample(env, count):
     model, rng = lr.GenerativeModel(env, seed=0), np.random.default_rng(0)
     pairs = rng.integers(model.n_states, size=count), rng.integers(model.n_actions, size=count)
@@ -274,4 +335,18 @@ def parallel():
 
 
 if __name__ == "__main__":
-    choose(__doc__, learn, huge, solve, sparse, deadline, periods, table, sampling, parallel)
+    choose(
+        __doc__,
+        learn,
+        huge,
+        solve,
+        sparse,
+        deadline,
+        periods,
+        table,
+        logs,
+        predict,
+        no_grid,
+        sampling,
+        parallel,
+    )

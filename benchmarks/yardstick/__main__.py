@@ -8,7 +8,7 @@ COMMANDS = {
     function.__name__.replace("_", "-"): function
     for function in (
         *(scores.score, scores.quick, scores.tuned_on, scores.other_budgets, scores.ablation),
-        *(scores.peers, verdicts.verdict, verdicts.baseline, verdicts.judging_cost),
+        *(scores.large, scores.peers, verdicts.verdict, verdicts.baseline, verdicts.judging_cost),
         *(logs.logs, logs.offline_peers),
     )
 }

@@ -34,6 +34,7 @@ WITHOUT = {
     ),
     "leverage of states": lambda: _settings(leverage_power=0),
     "branching": lambda: _settings(episode_share=2),
+    "exploring within sight": lambda: _settings(loss_ratio=np.inf),
     "momentum": lambda: _settings(momentum=0),
     "leaps": lambda: _settings(leap_weight=0),
     "relevance": lambda: mock.patch.object(steps, "relevance", lambda x, _: np.ones(len(x))),

@@ -4,7 +4,7 @@ import joblib
 import numpy as np
 from matplotlib.figure import Figure
 
-from . import ablations, problems, runs
+from . import ablations, problems, runs, simulators
 from .runs import Run
 from .tables import show
 
@@ -82,6 +82,11 @@ def other_budgets(seeds):
     cases = [("regulator of 6", 0), ("catalogue of 2000", 20_000), ("Pendulum-v1", 200)]
     cases += [("Pendulum-v1", 2000), ("Reacher-v5", 20_000), *((name, 2000) for name in small)]
     _each([Run(name, 0, budget) for name, budget in cases], seeds)
+
+
+def large(seeds):
+    """Locomotion and landing, with 10⁵ samples."""
+    _each([Run(name, 0) for name in simulators.LARGE], seeds)
 
 
 def _each(cases, seeds, stored=None):

@@ -116,7 +116,9 @@ def report(agent: Agent, path: PathLike | None = None) -> "Figure":
             "default LoRaPI, or use lowrank_rl.evaluate."
         )
     figure, axes = with_panels(3)
-    panels.returns(axes[0], agent, {k: x.evaluated for k, x in judge.alternatives.items()})
+    others = {name: each.evaluated for name, each in judge.alternatives.items()}
+    others |= {"behaviour": judge.offline.returns} if judge.offline else {}
+    panels.returns(axes[0], agent, others)
     panels.predictions(axes[1], *learner.predictions())
     panels.layer(axes[2], view, *next(iter(view.actions.items())), "RdBu_r")
     figure.suptitle(str(agent.report()).splitlines()[0])

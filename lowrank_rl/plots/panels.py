@@ -37,6 +37,8 @@ def returns(axes: Any, agent: Agent, alternatives: dict[str, list[float]]) -> No
     played = [(x.num_timesteps, x.mean_return) for x in agent.history if x.mean_return is not None]
     found = agent.report()
     axes.set(xlabel="samples", ylabel="return of an episode")
+    if not played and found.mean_return is not None:  # it is an estimate from a log
+        played = [(agent.num_timesteps, found.mean_return)]
     if played:
         axes.plot(*zip(*played, strict=True), "o-", markersize=3, label="policy")
     if found.return_interval:
@@ -45,7 +47,7 @@ def returns(axes: Any, agent: Agent, alternatives: dict[str, list[float]]) -> No
         if totals:
             axes.axhline(np.mean(totals), linestyle="--", color=f"C{colour}", label=NAMES[name])
     if axes.lines:
-        axes.set_xlim(left=0)
+        axes.set_xlim(left=0) if agent.num_timesteps else axes.set(xticks=[], xlabel="logs alone")
         axes.legend(fontsize="small")
     else:
         _say(axes, "no whole episode was played")

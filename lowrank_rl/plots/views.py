@@ -8,7 +8,7 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.agents.agent import Agent, learner_of, policy_of
+from lowrank_rl.agents.agent import Agent, learner_of, policy_of, reader_of
 from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.model_based.states import StateMap
@@ -51,7 +51,9 @@ def of(
     if not isinstance(agent, Agent):
         raise TypeError(f"agent is a {type(agent).__name__}; pass an agent, such as LoRaPI(env).")
     if isinstance(learner := learner_of(agent), ModelBasedLearner) and grid is None:
-        axes, read = _with_no_grid(learner, policy_of(agent))
+        axes, read = _with_no_grid(
+            learner, policy_of(agent), [x.names for x in reader_of(agent).sides]
+        )
     else:
         axes, read = _of_table(agent, grid)
     shown = (
@@ -117,10 +119,11 @@ def _nodes(layout: Any, periodic: Any) -> list[Floats]:
     return [np.linspace(*each, endpoint=axis not in periodic) for axis, each in ends]
 
 
-def _with_no_grid(learner: ModelBasedLearner, policy: Policy) -> tuple[list[Axis], Read]:
+def _with_no_grid(
+    learner: ModelBasedLearner, policy: Policy, names: list[list[str]]
+) -> tuple[list[Axis], Read]:
     """Over the range that was seen. A cosine and its sine are drawn as their angle."""
-    spaces = learner.task.spaces
-    labels = spaces.states.labels
+    spaces, labels = learner.task.spaces, names[0]
     if not len(seen := learner.store.all().states):
         raise ValueError(
             "The agent has seen no state yet, so there is no range to draw; learn first."
@@ -160,6 +163,6 @@ def _with_no_grid(learner: ModelBasedLearner, policy: Policy) -> tuple[list[Axis
         values = (
             critic.values(observed) if isinstance(critic, ActorCritic) else np.zeros(len(states))
         )
-        return dict(zip(spaces.actions.labels, policy.act(observed).T, strict=True)), values
+        return dict(zip(names[1], policy.act(observed).T, strict=True)), values
 
     return axes, read

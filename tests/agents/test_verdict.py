@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Line, small_env
+from helpers import Line, Scripted, small_env
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -122,9 +122,13 @@ def test_a_gamma_too_short_for_the_episode_is_named():
 
 
 def test_a_tolerance_stops_once_little_is_left_to_gain():
-    agent = lr.LoRaPI(Line(), gamma=0.9, seed=0).learn(1e5, tolerance=0.3)
-    assert agent.num_timesteps < 3000
-    assert lr.evaluate(Line(), agent, baseline=rule(1.0)).advantage > -0.3
+    def step(s, a, rng):
+        return rng.choice([-0.5, 0.5], 1), -((a[0] - s[0]) ** 2)
+
+    env = Scripted(lambda _: [0.5], step, steps=5)
+    agent = lr.LoRaPI(env, gamma=0, seed=0).learn(1e5, tolerance=0.05)
+    assert agent.num_timesteps < 2000
+    assert lr.evaluate(env, agent).mean_return > -0.05
 
 
 def test_evaluate_compares_on_the_same_seeds():
