@@ -38,11 +38,10 @@ _PROBES, _DRAWS = 4000, 8
 
 
 def suits(task: Task) -> bool:
-    """Whether the states are many, and their own axes are all that is known of them."""
-    states, actions = task.spaces.states, task.spaces.actions
-    plain = task.terminal_values is None and all(
-        x.features is None for x in task.spaces.coordinates
-    )
+    """Whether the states are many, and are neither nodes of a grid nor known by features."""
+    (states, actions), places = (task.spaces.states, task.spaces.actions), task.spaces.coordinates
+    plain = not task.spaces.layout and all(x.features is None and not x.periodic for x in places)
+    plain = plain and task.terminal_values is None
     few_axes = actions.width <= limits.MOST_ACTION_AXES
     return plain and few_axes and states.width > 1 and states.count >= _FEWEST_STATES
 

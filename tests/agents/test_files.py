@@ -5,7 +5,7 @@ import os
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import AGENTS, ROOT, Drift, Line, same_agent, small_env
+from helpers import AGENTS, ROOT, Drift, Line, Scripted, same_agent, small_env
 
 import lowrank_rl as lr
 from lowrank_rl import _files
@@ -22,6 +22,19 @@ ENVS_2 = {
     ),
     "no-grid": Line,
     "no-grid-deadline": Drift,
+}
+
+VERSION_3 = VERSION_1.with_name("v3")
+ENVS_3 = {
+    "table": lambda: small_env(n_states=12, n_actions=12),
+    "baseline": Line,
+    "log": Line,
+    "memory": lambda: Scripted(
+        lambda rng: [rng.uniform(-2, 2), 0],
+        lambda s, a, rng: ([s[0] + 0.5 * s[1], a[0]], -abs(s[0])),
+        seen=1,
+    ),
+    "stocks": lambda: gym.make("lowrank/LostSales-v0", 20, lead_time=2),
 }
 
 
@@ -135,6 +148,31 @@ def test_a_version_2_controller_opens():
     expected = json.loads((VERSION_2 / "expected.json").read_text())["controller"]
     controller = lr.Controller.load(VERSION_2 / "controller.npz")
     assert actions_of(controller, gym.make("Pendulum-v1")) == expected
+
+
+@pytest.mark.parametrize("name", ENVS_3)
+def test_version_3_agents_open_report_and_go_on(name):
+    expected = json.loads((VERSION_3 / "expected.json").read_text())[name]
+    baseline = (lambda x: -x) if name == "baseline" else None
+    agent = lr.Agent.load(VERSION_3 / f"{name}.npz", ENVS_3[name](), baseline=baseline)
+    assert actions_of(agent, ENVS_3[name]()) == pytest.approx(expected["actions"], abs=1e-3)
+    report = agent.report()
+    assert [report.against, report.advantage] == pytest.approx(expected["report"])
+    assert agent.learn(5).num_timesteps == expected["samples"] + 5
+
+
+def test_a_version_3_agent_remembers_the_headings_of_its_log():
+    agent = lr.LoRaPI.load(VERSION_3 / "log.npz")
+    agent.tell({"Level": [0.5], "Push": [0.1], "Loss": [0.3], "next_Level": [0.55]})
+    assert "told 1 transitions" in agent.history[-1].note
+
+
+def test_an_exported_policy_of_version_3_runs():
+    session = pytest.importorskip("onnxruntime").InferenceSession(VERSION_3 / "log.onnx")
+    probes = np.float32([[-0.5], [0.5]])
+    (actions,) = session.run(["action"], {"observation": probes})
+    own = lr.Agent.load(VERSION_3 / "log.npz").predict(probes)[0]
+    np.testing.assert_allclose(actions, own, atol=1e-3)
 
 
 def test_no_flipped_bit_loads_as_other_numbers(tmp_path):

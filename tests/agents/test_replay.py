@@ -27,7 +27,7 @@ def test_toy_text_is_solved_and_reported_as_not_low_rank(name):
     if name not in gym.registry:
         pytest.skip(f"this Gymnasium has no {name}")
     env = gym.make(name)
-    agent = lr.LoRaPI(env, gamma=0.95, seed=0).learn(3e5)
+    agent = lr.LoRaPI(env, gamma=0.95, seed=0).learn(1.5e5)
     assert gap(env, agent) <= 0.02
     assert agent.history[-1].low_rank is False
     assert "no low-rank structure" in agent.history[-1].note

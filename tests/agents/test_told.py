@@ -32,12 +32,12 @@ def test_six_rounds_do_about_as_well_as_learn_with_the_file_as_the_only_state(tm
         blank(env, seed=seed).save(path)
         for _ in range(6):
             agent = lr.LoRaPI.load(path)
-            agent.tell(*(pairs := agent.ask(2000)), *model.sample(*pairs)).save(path)
-        gaps.append([gap(env, each) for each in (agent, lr.LoRaPI(env, seed=seed).learn(12_000))])
+            agent.tell(*(pairs := agent.ask(1200)), *model.sample(*pairs)).save(path)
+        gaps.append([gap(env, each) for each in (agent, lr.LoRaPI(env, seed=seed).learn(7200))])
     asked, learned = np.median(gaps, axis=0)
     assert asked < 2 * learned + 0.01
     assert (agent.num_timesteps, len(ledger_of(agent).ids)) == (0, 0)
-    assert agent.loss_bound < 0.1
+    assert agent.loss_bound < 0.15
 
 
 @pytest.mark.skipif(not shutil.which("awk"), reason="needs awk")

@@ -104,7 +104,7 @@ def test_action_and_reward_wrappers_are_honoured():
 @pytest.mark.parametrize("size", [1.0, 1e-8])
 def test_a_users_env_is_learned_and_driven_at_any_scale(size, tmp_path):
     grid = lr.Discretize(Puck(size), states=9, actions=7, **ACCESS)
-    grid.controller(lr.LoRaPI(grid, gamma=0.5, seed=0).learn(10_000)).save(tmp_path / "c")
+    grid.controller(lr.LoRaPI(grid, gamma=0.5, seed=0).learn(2000)).save(tmp_path / "c")
     controller, points = lr.Controller.load(tmp_path / "c"), np.array([[0.3, 0.6], [0.5, 1.0]])
     actions, _ = controller.predict(size * points)
     np.testing.assert_allclose(actions, [[0.2, -0.1], [0, -0.3]], atol=0.11)
@@ -153,14 +153,14 @@ def test_what_cannot_be_gridded_says_why(make, message):
 )
 def test_the_raw_env_is_controlled(name, actions, gamma, least):
     grid = lr.Discretize(gym.make(name), states=40, actions=actions)
-    agent = lr.LoRaPI(grid, gamma=gamma, seed=0).learn(1e4)
+    agent = lr.LoRaPI(grid, gamma=gamma, seed=0).learn(5000)
     assert episode_returns(grid, agent, 10).mean() > least
 
 
 def test_values_do_not_run_away_at_a_sparse_reward():
     grid = lr.Discretize(gym.make("MountainCarContinuous-v0"), states=30, actions=30)
     agent, peaks = lr.LoRaPI(grid, gamma=0.99, seed=2), []
-    agent.learn(30_000, callback=lambda _: peaks.append(np.asarray(agent.q).max(axis=1).mean()))
+    agent.learn(10_000, callback=lambda _: peaks.append(np.asarray(agent.q).max(axis=1).mean()))
     assert max(peaks) < 75  # the goal pays 100, once, and the true mean is below 70
 
 

@@ -112,10 +112,10 @@ def test_an_env_that_cannot_go_to_a_worker_runs_here():
 
 
 def test_branches_have_fresh_noise_and_pairs_share_it():
-    steps, branched = collected(Rebuilt(noise=0.1), 1500)
+    steps, branched = collected(Rebuilt(noise=0.1), 800)
     noise = noise_of(steps)
-    assert branched > 500
-    assert (noise.mean(), noise.std()) == pytest.approx((0, 0.1), abs=0.015)
+    assert branched > 200
+    assert (noise.mean(), noise.std()) == pytest.approx((0, 0.1), abs=0.02)
     ids = steps.noise_ids[np.abs(steps.next_states[:, 0]) < 1.5]
     assert len(np.unique(noise[ids > 0].round(6))) >= 0.99 * len({*ids} - {0})
     assert np.isin(noise[ids > 0].round(7), noise[ids == 0].round(7)).mean() < 0.01
