@@ -20,9 +20,6 @@ PARTS = {
         "algorithms.lowrank_q.regret.leverage": lambda plan, d, v, menus, r: np.ones(menus.shape)
     },
     "anchors": {"algorithms.lowrank_q.allocation._ANCHORS": 0},
-    "values": {
-        "algorithms.lowrank_q.allocation._for_values": lambda p, v, n: np.zeros((len(v), n + 2))
-    },
     "peaks": {"algorithms.lowrank_q.peaks.agreed": lambda *given: given[-1]},
     "auxiliary targets": {"algorithms.lowrank_q.structure.auxiliary_targets": lambda *_: []},
     "latent features": {"algorithms.lowrank_q.structure._ROWS_PER_LATENT": np.inf},

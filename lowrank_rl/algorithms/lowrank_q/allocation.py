@@ -1,7 +1,7 @@
 """Where the next samples go.
 
-A quarter are uniform, to find what the model lacks. The model places the rest: by their leverage on
-the choices in doubt, and on the best actions of the states that the policy visits most.
+Some are uniform, to find what the model lacks. One criterion places the rest: their leverage on the
+choices that are in doubt, which is how much of the expected regret a sample would remove.
 """
 
 from dataclasses import dataclass
@@ -59,15 +59,14 @@ class Allocation:
 
         scores = leverage_scores(np.linalg.qr(evaluator.right.T)[0]) ** 2
         anchors = rng.choice(len(scores), (len(rows), _ANCHORS), p=scores / scores.sum())
-        probes = menu(policy, *draws.alternatives, anchors)
-        gains = saturated(regret.leverage(plan, draws, visits, probes, rng), probes, tables)
         slopes = plan.posterior.means[0, :-1]
         leaders = policy[:, None]  # in an order, the runners-up are its neighbours, and much alike
         if not peaks.ordered_axes(plan, task.spaces.coordinates[1].sides).any():
             leaders = plan.argmax.leaders(slopes, evaluator.right[:-1], rows, _LEADERS)
-        best = menu(regret.challengers(plan, draws.alternatives[0]), policy, leaders)
-        menus = np.hstack([probes, best])
-        chances = np.hstack([_shares(gains), _for_values(plan, visits, leaders.shape[1])])
+        challengers = regret.challengers(plan, draws.alternatives[0])
+        menus = menu(policy, *draws.alternatives, anchors, challengers, leaders)
+        gains = regret.leverage(plan, draws, visits, menus, rng)
+        chances = saturated(gains, menus, tables)
         # What the model cannot predict must be tried.
         share = (1 - _UNIFORM) * (explained if tables.fill < 1 else 1)
         return cls(rows, menus.astype(np.int32), (share * _shares(chances)).astype(np.float32))
@@ -92,17 +91,6 @@ class Allocation:
         columns = np.bincount(self.menus.ravel(), self.chances.ravel())
         rows = self.states[np.argsort(-self.chances.sum(axis=1), kind="stable")[:count]]
         return rows, np.argsort(-columns, kind="stable")[:count]
-
-
-def _for_values(plan: Plan, visits: Floats, leaders: int) -> Floats:
-    """Chances for each row's challenger, its own action and its leaders, (rows, 2 + leaders).
-
-    The variance of the policy's value, Σ visits² σ² / n, is least when n ∝ visits × σ. In a state
-    that is visited all the time, repeats of one action would leave its runners-up untested.
-    """
-    noise = np.sqrt(plan.evaluator.variances * (1 - plan.evaluator.shares))
-    within = [0.3, 0.1, *(0.6 * _shares(np.arange(1, leaders + 1) ** -0.5))]
-    return np.outer(1.2 * _shares(visits * noise), within)
 
 
 def saturated(gains: Floats, menus: Ints, tables: Tables) -> Floats:

@@ -132,29 +132,32 @@ def capped(evaluator: Evaluator, targets: Floats, values: Floats) -> Floats:
     return values
 
 
-def visits(found: Plan) -> Floats:
-    """Each row's discounted visits, (I − γ Mᵀ)⁻¹ 1, where γ M = ∂Q(s, π(s)) / ∂V."""
+def sensitivity(found: Plan, actions: Ints, weights: Floats) -> Floats:
+    """∂/∂V of Σ weights(s) Q(s, actions(s)) over the rows: γ Mᵀ weights, for the actions' M."""
     evaluator, tables = found.evaluator, found.evaluator.tables
-    policy = found.policy[: len(tables.rows)]
-    rows, pairs, own_weight = evaluator.chosen(policy)
-    factors = evaluator.right[:, policy] * (1 - own_weight)
+    rows, pairs, own_weight = evaluator.chosen(actions)
+    factors = evaluator.right[:, actions] * (1 - own_weight)
+    pulls = evaluator.rows.shrinker((factors * weights)[None]).means[0] / evaluator.variances
+    influence = evaluator.weights * tables.pattern.products(
+        pulls.astype(np.float32), evaluator.right
+    )
+    influence[pairs] += own_weight[rows] * weights[rows]
+    return np.asarray(evaluator.gamma * (tables.averaging.T @ influence)[: len(actions)])
 
-    def system(counts: Floats) -> Floats:
-        pulls = evaluator.rows.shrinker((factors * counts)[None]).means[0] / evaluator.variances
-        influence = evaluator.weights * tables.pattern.products(
-            pulls.astype(np.float32), evaluator.right
-        )
-        influence[pairs] += own_weight[rows] * counts[rows]
-        return np.asarray(
-            counts - evaluator.gamma * (tables.averaging.T @ influence)[: len(policy)]
-        )
 
-    operator = linalg.LinearOperator((len(policy),) * 2, system, dtype=float)
+def onward(found: Plan, weights: Floats) -> Floats:
+    """(I − γ Mᵀ)⁻¹ weights, for the policy's M: from starts, each row's discounted visits."""
+    policy = found.policy[: len(weights)]
+    operator = linalg.LinearOperator(
+        (len(policy),) * 2, lambda x: x - sensitivity(found, policy, x), dtype=float
+    )
     with np.errstate(all="ignore"):
-        counts, _ = linalg.gmres(
-            operator, np.ones(len(policy)), rtol=0.2, restart=_SWEEPS, maxiter=1
-        )
-    return np.asarray(np.fmax(counts, 1))
+        return np.asarray(linalg.gmres(operator, weights, rtol=0.2, restart=_SWEEPS, maxiter=1)[0])
+
+
+def visits(found: Plan) -> Floats:
+    """Each row's discounted visits, from one start in every row."""
+    return np.fmax(onward(found, np.ones(len(found.evaluator.tables.rows))), 1)
 
 
 def _is_small(evaluator: Evaluator, errors: Floats) -> bool:

@@ -6,12 +6,13 @@ from typing import Self
 import numpy as np
 
 from lowrank_rl._types import Floats, Ints
-from lowrank_rl.algorithms.lowrank_q import residuals
+from lowrank_rl.algorithms.lowrank_q import planning, residuals
 from lowrank_rl.algorithms.lowrank_q.planning import Plan
 
 _DRAWS = 8
 _COLUMN_DRAWS = 4  # within each, so that many actions get a hearing
 _SHIFTS = 2**12  # draws share one table of noise, each from an offset of its own
+_SOLVED = 3_000_000  # samples times the draws whose effect on later values is solved for
 _OUTLIER = 3.0  # standard errors
 
 
@@ -88,9 +89,10 @@ def leverage(
     """Σ ω Cov(Q(s, a), choice)² / Var(sample), for each pair on the menus, (rows, m).
 
     A choice is Q(s′, alternative) − Q(s′, π(s′)) in some row s′, and ω = visits × regret / swing²
-    is what its variance costs. Adding the choices with random signs gives the whole sum from one
-    solve per draw, as in Hutchinson's trace estimator. Each menu starts with the policy and the
-    alternatives.
+    is what its variance costs. A sample bears on a choice through the factors, and through the
+    values of the states that the two actions lead to. Adding the choices with random signs gives
+    the whole sum from one solve per draw, as in Hutchinson's trace estimator. Each menu starts with
+    the policy and the alternatives.
     """
     evaluator, left = plan.evaluator, plan.posterior.means[0]
     right, policy = evaluator.right, menus[:, 0]
@@ -98,9 +100,15 @@ def leverage(
     variances, shares = evaluator.variances[:, None], evaluator.shares[:, None]
     factors, total = right[:, menus], np.zeros(menus.shape)
     sizes = np.sqrt(visits * draws.regrets) / (draws.swings + 1e-15)
+    solves = int(np.clip(_SOLVED // len(evaluator.tables.rewards), 1, _DRAWS))
     for place, (alternative, size) in enumerate(zip(draws.alternatives, sizes, strict=True), 1):
         size = size * rng.choice([-1, 1], len(size))
-        first, second = size * modelled[:, place], size * modelled[:, 0]
+        later = 0 * size
+        if place <= solves:
+            later = planning.sensitivity(plan, alternative, size)
+            later -= planning.sensitivity(plan, policy, size)
+            later = (_DRAWS / solves) ** 0.5 * np.nan_to_num(planning.onward(plan, later))
+        first, second = size * modelled[:, place], (size - later) * modelled[:, 0]
         on_rows = evaluator.rows.shrinker(
             (right[:, alternative] * first - right[:, policy] * second)[None]
         )
@@ -113,8 +121,9 @@ def leverage(
         covariance += np.einsum(
             "dn,dnm->nm", left[:-1], evaluator.columns.covariance_times(pulls)[:, menus]
         )
-        sides = 1 * (menus == alternative[:, None]) - (menus == policy[:, None])
-        total += (covariance + shares * variances * size[:, None] * sides) ** 2
+        sides = size[:, None] * (menus == alternative[:, None])
+        sides -= (size - later)[:, None] * (menus == policy[:, None])
+        total += (covariance + shares * variances * sides) ** 2
     shortfalls = plan.best[: len(menus), None] - np.einsum("dn,dnm->nm", left, factors)
     noise = 1 - shares + shares * modelled + residuals.slack_at(shortfalls / np.sqrt(variances))
     return np.asarray(total * modelled**2 / (variances * noise + 1e-30))

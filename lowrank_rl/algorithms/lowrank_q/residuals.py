@@ -15,7 +15,7 @@ _STATE_DEGREES = 2.0  # how many samples' worth of weight a state's noise gives 
 _PAIR_DEGREES = 10.0  # and a pair's noise to its state's
 _LONE_REPEATS = 100  # with fewer, a pair may just have been spared a rare, large loss
 _LONE_ERRORS = 5.0
-_LEAST_SHARE = 1e-4
+_LEAST_SHARE = 1e-9
 _NEGLIGIBLE = 0.02
 _RELATIVE_ERROR = 0.2  # κ
 _MOST_SLACK = 100.0
@@ -82,14 +82,17 @@ def residual_variance(repeated: Pattern, products: Floats, weights: Floats, fill
     """ρ for each state: the weighted mean of its `products`, shrunk towards that of all states.
 
     A false ρ would let lucky pairs win, so the overall mean is taken three standard errors low.
-    A state with plenty of evidence keeps its own mean, less two.
+    While the table is mostly empty it is lowered further, as pairs are repeated where the model
+    misfits. A state with plenty of evidence keeps its own mean, less two.
     """
     evidence, information = repeated.row_sums(weights * products), repeated.row_sums(weights)
     typical = np.median(information[information > 0]) if information.any() else 0
     capped = np.minimum(1, _PAIR_DEGREES * typical / (information + 1e-9))
     error = np.sqrt(capped**2 @ repeated.row_sums((weights * products) ** 2))
     total = capped @ evidence - 3 * error + _PAIR_DEGREES * fill
+    total *= min(1, 2 * fill) ** 2
     overall = np.clip(total / (capped @ information + _PAIR_DEGREES), _LEAST_SHARE, 1)
     residual = (evidence + _STATE_DEGREES / overall) / (information + _STATE_DEGREES / overall**2)
-    own = (evidence - 2 * np.sqrt(2 * information)) / (information + 1e-9)
+    spreads = np.maximum(2 * information, repeated.row_sums((weights * products) ** 2))
+    own = (evidence - 2 * np.sqrt(spreads)) / (information + 1e-9)
     return np.asarray(np.maximum(residual, np.clip(own, 0.1 * overall, 1)))
