@@ -1,45 +1,68 @@
-"""What each part of the default agent buys: paired runs on twenty seeds, with that part off."""
+"""What each part of the table learner buys: paired runs on tuning seeds, with that part off."""
 
-import contextlib
+import dataclasses
 import functools
 from unittest import mock
 
 import numpy as np
 import ordered_problems
-from common import in_parallel, setting, show
+from common import ROOT, choose, crossing, in_parallel, setting, show
 from scipy import stats
+from yardstick.problems import Ledger
 
 import lowrank_rl as lr
+from lowrank_rl._table_settings import TABLE
 
-SEEDS = range(100, 120)  # this decides what is kept, so it is tuning
+SEEDS = range(100, 108)
 CASES = ("rare", 100_000), ("rare", 400_000), ("pricing", 10_000), ("fishery", 3000)
+UNIFORM = "leverage, so all samples are uniform"
+RUNS = Ledger(ROOT / "results" / "table_ablation.jsonl")
+
+
+def _settings(**changes):
+    return lambda _: mock.patch.dict(vars(TABLE), changes)
+
+
+def _function(name, replacement):
+    return lambda _: mock.patch(f"lowrank_rl.algorithms.lowrank_q.{name}", replacement)
+
+
+def _random_factors(seed):
+    """Every setting at once, by a factor between ½ and 2."""
+    rng, changes = np.random.default_rng(seed), {}
+    for field in dataclasses.fields(TABLE):
+        value = field.default * 2 ** rng.uniform(-1, 1)
+        changes[field.name] = round(value) if field.type is int else value
+    return _settings(**changes)(seed)
+
+
 PARTS = {
-    "nothing": {},
-    "smoothness": {"algorithms.lowrank_q.learner._FUNCTIONS": (1, 1, 1)},
-    "leverage": {
-        "algorithms.lowrank_q.regret.leverage": lambda plan, d, v, menus, r: np.ones(menus.shape)
-    },
-    "anchors": {"algorithms.lowrank_q.allocation._ANCHORS": 0},
-    "peaks": {"algorithms.lowrank_q.peaks.agreed": lambda *given: given[-1]},
-    "auxiliary targets": {"algorithms.lowrank_q.structure.auxiliary_targets": lambda *_: []},
-    "latent features": {"algorithms.lowrank_q.structure._ROWS_PER_LATENT": np.inf},
-    "slack": {"algorithms.lowrank_q.residuals._RELATIVE_ERROR": 0},
-    "lower confidence bound": {"algorithms.lowrank_q.policy._STANDARD_ERRORS": 0},
+    "nothing": _settings(),
+    "smoothness": _settings(smooth_functions=1, functions_of_several_axes=1),
+    UNIFORM: _settings(uniform_share=1),
+    "anchor actions": _settings(anchor_actions=0),
+    "peaks": _function("peaks.agreed", lambda *given: given[-1]),
+    "auxiliary targets": _function("structure.auxiliary_targets", lambda *_: []),
+    "latent features": _settings(rows_per_latent=np.inf),
+    "slack": _settings(slack=0),
+    "lower confidence bound": _settings(lower_bound_errors=0),
+    "random factors": _random_factors,
 }
 
 
 def gap(case, part, seed):
+    def compute():
+        if name == "rare":
+            env, scorer, _ = setting(name, seed)
+            gamma, score = None, lambda policy: scorer(policy).gap
+        else:
+            task = ordered_problems.problem(name)
+            env, gamma, score = task.env(), task.gamma, task.gap
+        with PARTS[part](seed):
+            return score(lr.LoRaPI(env, gamma=gamma, seed=seed).learn(budget).policy)
+
     name, budget = case
-    if name == "rare":
-        env, scorer, _ = setting(name, seed)
-        gamma, score = None, lambda policy: scorer(policy).gap
-    else:
-        task = ordered_problems.problem(name)
-        env, gamma, score = task.env(), task.gamma, task.gap
-    with contextlib.ExitStack() as patches:
-        for target, replacement in PARTS[part].items():
-            patches.enter_context(mock.patch(f"lowrank_rl.{target}", replacement))
-        return score(lr.LoRaPI(env, gamma=gamma, seed=seed).learn(budget).policy)
+    return RUNS.kept((*case, part, seed), compute)
 
 
 @functools.cache
@@ -58,6 +81,23 @@ def cell(case, part):
     return f"{np.exp(ratios.mean()):.2f}× ({low:.2f} to {high:.2f})"
 
 
-if __name__ == "__main__":
+def parts():
     header = ["without", *(f"{name}, {budget:,}" for name, budget in CASES)]
     show(header, *([part, *(cell(case, part) for case in CASES)] for part in PARTS))
+
+
+def leverage():
+    """How many times the samples uniform sampling needs, for the same gap on the rare problem."""
+    budgets, lines = (100_000, 400_000, 1_600_000), [["samples", "gap", "uniform needs"]]
+    uniform = [np.exp(log_gaps(("rare", each), UNIFORM).mean()) for each in budgets]
+    for budget in budgets[:-1]:
+        own = np.exp(log_gaps(("rare", budget), "nothing").mean())
+        needed = crossing(budgets, uniform, own)
+        ratio = f"{needed / budget:.1f}×" if needed else "beyond the budgets tried"
+        lines.append([f"{budget:,}", f"{own:.3f}", ratio])
+    show(*lines)
+    print("uniform:", dict(zip(budgets, np.round(uniform, 3).tolist(), strict=True)))
+
+
+if __name__ == "__main__":
+    choose(__doc__, parts, leverage)

@@ -43,26 +43,27 @@ def excess(lead_time, penalty, numbered, budget, seed):
     return found / OPTIMAL[penalty][lead_time - 1] - 1
 
 
-def _table(budget, seeds):
-    cases = [*itertools.product(range(1, 5), OPTIMAL, (True, False), [budget], seeds)]
-    found = np.median(np.reshape(in_parallel(excess, cases), (4, 4, 2, -1)), axis=-1)
+def _table(budget, penalties, lead_times, seeds):
+    cases = [*itertools.product(lead_times, penalties, (True, False), [budget], seeds)]
+    shape = len(lead_times), len(penalties), 2, -1
+    found = np.median(np.reshape(in_parallel(excess, cases), shape), axis=-1)
     show(
-        [f"{budget:,} samples", *(f"lead time {each}" for each in range(1, 5))],
+        [f"{budget:,} samples", *(f"lead time {each}" for each in lead_times)],
         *(
             [f"penalty {p}", *(f"{a:.1%}, {b:.1%}" for a, b in found[:, i])]
-            for i, p in enumerate(OPTIMAL)
+            for i, p in enumerate(penalties)
         ),
     )
 
 
 def small():
     """The excess cost at 10⁴ samples, numbered and then as a Box."""
-    _table(10**4, [0])
+    _table(10**4, OPTIMAL, range(1, 5), [0])
 
 
 def large():
-    """The same at 10⁵."""
-    _table(10**5, [0])
+    """The same at 10⁵, where a run takes minutes, on the four corners."""
+    _table(10**5, (4, 39), (1, 4), [0])
 
 
 if __name__ == "__main__":

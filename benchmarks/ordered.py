@@ -13,6 +13,7 @@ import lowrank_rl as lr
 from lowrank_rl.mdp.model import dynamics_of
 
 BUDGETS = (3000, 10_000, 30_000, 100_000)
+THIRDS = dict(zip(BUDGETS, (1000, *BUDGETS), strict=False))
 FINER = [
     ("pricing", "pricing, 3000 prices"),
     ("fishery", "fishery, 2000 quotas"),
@@ -24,11 +25,12 @@ FINER = [
 
 
 def shortcuts():
-    lines = [["problem", "samples", "LoRaPI", "best shortcut", "its setting"]]
+    lines = [["problem", "samples", "LoRaPI", "best shortcut", "its setting", "LoRaPI at a third"]]
     for name in TUNED_ON | HELD_OUT:
         for budget in BUDGETS:
             ours, (label, theirs) = runs.ours(name, budget), runs.shortcut(name, budget)
-            lines.append([name, f"{budget:,}", spread(ours), spread(theirs), label])
+            third = spread(runs.ours(name, THIRDS[budget]))
+            lines.append([name, f"{budget:,}", spread(ours), spread(theirs), label, third])
     show(*lines)
 
 

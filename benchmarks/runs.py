@@ -26,17 +26,17 @@ def _run(name, method, budget, seed):
     return json.loads(file.read_text())
 
 
-def best(name, methods, budget):
+def best(name, methods, budget, seeds=SEEDS):
     """The setting with the least median gap, and its gap on each seed."""
-    cases, found = [(name, method, budget, seed) for method in methods for seed in SEEDS], {}
+    cases, found = [(name, method, budget, seed) for method in methods for seed in seeds], {}
     for run in in_parallel(_run, cases):
         for setting, gap in run.items():
             found.setdefault(setting, []).append(gap)
     return min(found.items(), key=lambda item: np.median(item[1]))
 
 
-def ours(name, budget):
-    return best(name, ["lora_pi"], budget)[1]
+def ours(name, budget, seeds=SEEDS):
+    return best(name, ["lora_pi"], budget, seeds)[1]
 
 
 def shortcut(name, budget):

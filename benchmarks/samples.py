@@ -4,6 +4,7 @@ import itertools
 
 import gymnasium as gym
 import numpy as np
+import ordered_problems
 import runs
 from common import (
     HELD_OUT,
@@ -21,66 +22,29 @@ from common import (
     spread,
 )
 from matplotlib.figure import Figure
-from ordered import BUDGETS
 
 import lowrank_rl as lr
 from lowrank_rl.experiments import tables
 
-MULTIPLES = (0.01, 0.03, 0.1, 0.3, 1)
+MULTIPLES = (0.01, 0.1, 0.3, 1)
 UNORDERED = ("synthetic", "rare", "blend", "recommender")
-ORDERED = ("pendulum", "pricing", "inventory")
 
 
-def headline():
-    """How many times fewer samples LoRaPI needs to match the strongest peer's last point."""
-    curves, lines = [], []
-    for name in ORDERED + UNORDERED:
-        ours, peers = _curves(name)
-        label, (budget, gaps) = min(
-            ((label, max(curve.items())) for label, curve in peers.items()),
-            key=lambda item: np.median(item[1][1]),
-        )
-        medians = [np.median(each) for each in ours.values()]
-        match = crossing(list(ours), medians, np.median(gaps))
-        bound = "over " if max(medians) <= np.median(gaps) else "under " * (match is None)
-        match = match or (min(ours) if bound == "over " else max(ours))
-        ratio = f"{bound}{float(f'{budget / match:.2g}'):,g}×"
-        lines.append(
-            [
-                name,
-                f"{max(ours):,}",
-                spread(ours[max(ours)]),
-                f"{label}, {budget:,}",
-                spread(gaps),
-                ratio,
-            ]
-        )
-        for agent, curve in ({"LoRaPI": ours} | peers).items():
-            curves += [
-                {"env": name, "agent": agent, "budget": at, "num_timesteps": at, "gap": gap}
-                for at, each in curve.items()
-                for gap in each
-            ]
-    show(
-        ["problem", "samples", "LoRaPI", "strongest peer, samples", "its gap", "fewer samples"],
-        *lines,
-    )
-    lr.plots.learning_curves(curves, IMAGES / "headline.png")
+def unordered():
+    """How many times fewer samples LoRaPI needs for the gap of the tabular planner at 100 B."""
+    lines = [["problem", "B", "LoRaPI at B", "tabular at 100 B", "fewer samples"]]
+    for name in UNORDERED:
+        groups = tables.grouped(compared(name, "lora-pi", MULTIPLES), "budget")
+        ours = {budget: [row["gap"] for row in rows] for (budget,), rows in groups.items()}
+        theirs, budget = _tabular(name), problem(name).budget
+        match = crossing(list(ours), [np.median(x) for x in ours.values()], np.median(theirs))
+        ratio = f"{float(f'{100 * budget / match:.2g}'):,g}×" if match else "beyond the budgets"
+        lines.append([name, f"{budget:,}", spread(ours[budget]), spread(theirs), ratio])
+    show(*lines)
 
 
-def _curves(name):
-    """Gaps by budget, for LoRaPI and for each peer."""
-
-    def by_budget(agent, multiples):
-        groups = tables.grouped(compared(name, agent, multiples), "budget")
-        return {budget: [row["gap"] for row in rows] for (budget,), rows in groups.items()}
-
-    if name in UNORDERED:
-        return by_budget("lora-pi", MULTIPLES), {"tabular": by_budget("tabular", (1, 10, 100))}
-    tabular = by_budget("tabular", [budget / problem(name).budget for budget in BUDGETS])
-    shortcut = {budget: runs.shortcut(name, budget)[1] for budget in BUDGETS}
-    ours = {budget: runs.ours(name, budget) for budget in (1000, *BUDGETS)}
-    return ours, {"tabular": tabular, "best shortcut": shortcut}
+def _tabular(name):
+    return [row["gap"] for row in compared(name, "tabular", [100])]
 
 
 def peers():
@@ -100,14 +64,23 @@ def seats():
     )
 
 
-def longer():
-    lines = []
-    for name in ("pricing", "pendulum"):
-        short, long = ([row["gap"] for row in compared(name, "lora-pi", [m])] for m in (1, 30))
-        lines.append(
-            [name, spread(short), spread(long), f"{np.median(long) / np.median(short):.2f}"]
-        )
-    show(["problem", "gap at B", "gap at 30 B", "ratio of medians"], *lines)
+def plateau():
+    """The median gap at each tenfold budget."""
+    budgets = [10**power for power in range(4, 8)]
+    lines = [["problem", *(f"{each:,}" for each in budgets)]]
+    for name in [*ordered_problems.TUNED_ON, *ordered_problems.HELD_OUT, *UNORDERED]:
+        gaps = []
+        for budget in budgets:
+            seeds = SEEDS if budget < 10**7 else SEEDS[:1]
+            if gaps and gaps[-1] <= 0.002:
+                break
+            if name in UNORDERED:
+                rows = compared(name, "lora-pi", [budget / problem(name).budget], seeds)
+                gaps.append(np.median([row["gap"] for row in rows]))
+            else:
+                gaps.append(np.median(runs.ours(name, budget, seeds)))
+        lines.append([name, *(f"{x:.2g}" for x in gaps), *[""] * (len(budgets) - len(gaps))])
+    show(*lines)
 
 
 def harm():
@@ -148,8 +121,8 @@ def rollout():
 
 def scaling():
     figure = Figure(figsize=(5, 3.6), layout="constrained")
-    axes = figure.add_subplot(xlabel="S = A", ylabel="samples to reach gap 0.2")
-    sizes = {lr.LoRaPI: [125, 250, 500, 1000, 2000, 4000], lr.TabularPlanner: [125, 250, 500, 1000]}
+    axes = figure.add_subplot(xlabel="S = A", ylabel="samples to reach gap 0.05")
+    sizes = {lr.LoRaPI: [100, 300, 1000, 3000, 10_000], lr.TabularPlanner: [30, 100, 300]}
     for kind, sides in sizes.items():
         needed = np.reshape(
             in_parallel(_needed, itertools.product([kind], sides, SEEDS)), (len(sides), -1)
@@ -159,22 +132,22 @@ def scaling():
         axes.loglog(sides, middle, "o-", label=label)
         axes.fill_between(sides, needed.min(axis=1), needed.max(axis=1), alpha=0.2)
         print(label, middle.round(-3))
-    axes.set_xticks(sizes[lr.LoRaPI], sizes[lr.LoRaPI])
+    axes.set_xticks(ticks := [30, *sizes[lr.LoRaPI]], ticks)
     axes.set_xticks([], minor=True)
     axes.legend()
     figure.savefig(IMAGES / "scaling.png", dpi=110)
 
 
 def _needed(kind, side, seed):
-    """Double the samples until the gap is 0.2, on one MDP at every size."""
+    """Double the samples until the gap is 0.05, on one MDP at every size."""
     env = gym.make("LowRankMDP-v0", n_states=side, n_actions=side)
     agent, budgets, gaps = kind(env, seed=seed), [0], [1.0]
-    while gaps[-1] > 0.2:
-        first = 4 * side if kind is lr.LoRaPI else 4 * side**2
+    while gaps[-1] > 0.05:
+        first = 40 * side if kind is lr.LoRaPI else 40 * side**2
         budgets.append(agent.learn(budgets[-1] or first).num_timesteps)
         gaps.append(lr.score(env.unwrapped.mdp, agent.policy).gap)
-    return crossing(budgets[1:], gaps[1:], 0.2)
+    return crossing(budgets[1:], gaps[1:], 0.05) or budgets[-1]
 
 
 if __name__ == "__main__":
-    choose(__doc__, headline, peers, seats, longer, harm, pieces, rollout, scaling)
+    choose(__doc__, unordered, peers, seats, plateau, harm, pieces, rollout, scaling)

@@ -105,6 +105,18 @@ class Settings:
     simplicity: float = 0.005
     """The share of the gain on a constant action that a simpler policy may lose, and be chosen."""
 
+    # Searching on real episodes
+    search_after: int = 10_000
+    """Samples, which go to the model alone. The search needs far more than the model does."""
+    search_patience: int = 4
+    """After this many generations in a row that lose to the model's policy, it gives up."""
+    search_pairs: int = 3
+    """Of opposite changes, in a generation."""
+    search_step: float = 0.8
+    """Their size at the start of a round, in half-ranges. It then adapts."""
+    search_episodes: int = 200
+    """Its episodes are cut short where the budget would hold fewer than this."""
+
     def grown(self, size: int, samples: int) -> int:
         """A size that suits 5,000 samples, for this many: it goes as their root, within limits."""
         return int(size * min(max(samples / 5000, 1) ** 0.5, 3))

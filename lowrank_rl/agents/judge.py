@@ -70,6 +70,7 @@ class Judge:
         # A table that can sample every pair improves steadily, and episodes would teach it less.
         selects = self._learner.has_rivals() or not sampler.reaches_any_state
         trials.begin(sampler, share * (1.5 if self.following == "baseline" else 1), selects)
+        self._learner.leader = self._learned.policy
         self._findings = [each for each in self._findings if each.name not in _OWN_FINDINGS]
         if steps := trials.allowance(sampler):
             # Until one has been played, the episodes may be shorter than their limit.
@@ -84,6 +85,7 @@ class Judge:
         if summary.candidates:
             self._findings = list(summary.findings)
             self._select(summary.candidates, sampler, count, last)
+            self._learner.leader = self._learned.policy
         episodes, late = trials.episodes(sampler, task), sampler.budget.left < 0.7 * trials.size
         if not trials.raced and (last or late) and episodes >= self._fewest:
             known = self.alternatives.get("constant")

@@ -20,7 +20,6 @@ from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.off_policy import GainEstimate
 from lowrank_rl.algorithms.policies import Observed, Policy
-from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.algorithms.tables import PolicyTable, TablePolicy
 from lowrank_rl.data.holdout import Holdout
 from lowrank_rl.data.store import ANSWERS, EPISODES, LOGS, Transitions, TransitionStore
@@ -69,11 +68,10 @@ class CombinedLearner(LowRankQLearner):
         if self._answer:
             self._share_samples()
             self._vectors.prepare_exploration()
-        if self._answer and sampler.reaches_any_state and sampler.has_episodes:
-            before = sampler.budget.left
-            ReplayLearner.collect(self, sampler, int(0.8 * count))
-            count -= before - sampler.budget.left
-        return super().collect(sampler, count) if count > 0 else None
+        return super().collect(sampler, count)
+
+    def _follows_policy(self, sampler: Sampler) -> bool:
+        return self._answer is not None or (self.fitted > 0 and super()._follows_policy(sampler))
 
     def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
         """See `ReplayLearner`. The model's policy explores along the order of the actions."""
@@ -130,7 +128,7 @@ class CombinedLearner(LowRankQLearner):
             return super().improve(None)
         self._answer, vectors = None, self._vectors
         summary = super().improve(model[0])
-        if model[1] is None:
+        if model[1] is None or model[1].model is None:
             return summary
         vectors.improve(model[1])
         assert isinstance(vectors.policy, ActorCritic)
@@ -141,7 +139,7 @@ class CombinedLearner(LowRankQLearner):
             chosen = actions[np.minimum(steps, len(actions) - 1), self._nearest(vectors)]
             return self._codecs[1].vectors_at(chosen)
 
-        believed = self._believes(model[1][0], vectors.policy)
+        believed = self._believes(model[1].model[0], vectors.policy)
         if not believed or (self.own and vectors.advantage_on(act) <= 0):
             return replace(summary, candidates=(own, TablePolicy(self.task, answer.policy)))
         self._answer = answer

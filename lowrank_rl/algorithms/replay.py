@@ -28,16 +28,22 @@ class ReplayLearner(Learner):
 
     Attributes:
         baseline: The user's rule, which the first episodes keep close to.
+        leader: The best of its policies so far, by the judge's episodes.
     """
 
-    needs_any_state, growth = False, schedule.GROWTH
+    needs_any_state = False
     settings = Settings()
     baseline: Policy | None = None
+    leader: Policy | None = None
 
     @property
     @abstractmethod
     def fitted(self) -> int:
         """How many samples the last fit rested on."""
+
+    @abstractmethod
+    def growth(self, end: int) -> float:
+        """From one round to the next, in a call that ends with that many samples."""
 
     @abstractmethod
     def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
@@ -81,8 +87,8 @@ class ReplayLearner(Learner):
     def schedule(self, budget: Budget) -> Iterator[int]:
         """See `Learner`."""
         while budget.left > 0:
-            now = self.store.chosen
-            yield schedule.next_stop(now, now + budget.left, self.growth) - now
+            end = (now := self.store.chosen) + budget.left
+            yield schedule.next_stop(now, end, self.growth(end)) - now
 
     @property
     def own(self) -> int:
@@ -118,6 +124,13 @@ class ReplayLearner(Learner):
                 self._branches(sampler, left, max(1, count // 800))
             else:
                 self._episodes(sampler, left, int(min(whole, left if self.fitted else length)))
+
+    def see_initial_states(self, sampler: Sampler, most: int) -> None:
+        """A few resets, which take no step, show where episodes begin."""
+        known = self.store.initial_states
+        if (wanted := min(most, self.settings.initial_states - len(known))) > 0:
+            made = sampler.roll_out([self.request(0, 1, 0) for _ in range(wanted)], False)
+            self.store.initial_states = np.concatenate([known, [each.first for each in made]])
 
     def _frontier(self, sampler: Sampler, whole: float) -> Snapshot | None:
         """The snapshot that is furthest into its episode, unless episodes end about there."""

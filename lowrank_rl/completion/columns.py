@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats
 from lowrank_rl.completion.shrinkage import Shrinker
 from lowrank_rl.numerics.stacks import sandwich
-
-_NARROWEST = 0.02
 
 
 @dataclass(frozen=True)
@@ -87,7 +86,7 @@ class Columns:
         covariances, prior = np.zeros((size, size, new.shape[1])), np.eye(size)
         covariances[:old, :old], prior[:old, :old] = self.covariances, self.prior_covariance
         # A factor that lives in a few columns starts with a narrow prior and wide scales there.
-        typical = np.clip(2.2 * np.median(new**2, axis=1), _NARROWEST, 1)
+        typical = np.clip(2.2 * np.median(new**2, axis=1), TABLE.narrowest_prior, 1)
         prior[old:, old:] = np.diag(typical)
         scales = np.maximum(self.scales, np.sum(new**2 / typical[:, None], axis=0) / (3 + size))
         return Columns(np.vstack([self.means, new]), covariances, prior, scales, np.zeros((0, 0)))

@@ -10,14 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints, Sparse
 from lowrank_rl.completion.columns import Columns, Source
 from lowrank_rl.completion.covariates import Covariates
 from lowrank_rl.completion.shrinkage import Posterior, Prior, Shrinker
 from lowrank_rl.numerics.pattern import Pattern
 from lowrank_rl.numerics.stacks import multiply, pack, unpack
-
-_POOLED_DEGREES = 10.0
 
 
 @dataclass(frozen=True)
@@ -182,7 +181,9 @@ def pooled(squares: Floats, freedom: Floats, neighbours: Ints) -> Floats:
     typical = (np.median(own, axis=1) + 1e-3 * own.mean(axis=1))[:, None]
     near, degrees = (sum(each[:, ring] for ring in neighbours.T) for each in (squares, freedom))
     local = (near + 2 * typical) / (degrees + 2)
-    return np.asarray((squares + _POOLED_DEGREES * local + 1e-14) / (freedom + _POOLED_DEGREES))
+    return np.asarray(
+        (squares + TABLE.pooled_degrees * local + 1e-14) / (freedom + TABLE.pooled_degrees)
+    )
 
 
 def fit_columns(

@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import spatial
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.completion.basis import Basis
-
-_NEIGHBOURS = 8
 
 
 class Sites:
@@ -30,7 +29,7 @@ class Sites:
         """The nearest items to each, itself included, (n, k)."""
         points = self.basis.coordinates.points(self.items) / self.basis.kernel.lengths
         points = points[:, np.argsort(self.basis.kernel.lengths, kind="stable")[:3]]
-        places = range(1, 1 + min(_NEIGHBOURS + 1, len(points)))
+        places = range(1, 1 + min(TABLE.neighbours + 1, len(points)))
         return np.asarray(spatial.KDTree(points).query(points, places)[1])
 
 

@@ -9,16 +9,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Sparse
 from lowrank_rl.completion.columns import Columns
 from lowrank_rl.completion.completion import Design, Outputs, RowFit
 from lowrank_rl.numerics.pattern import Pattern
 
 _KRYLOV_STEPS = 8
-_WIDE_MARGIN = 1.1
-_NARROW_MARGIN = 5.0  # over √n: the spread of a top eigenvalue that averages n terms
-_SPARSE_MARGIN = 1.4
-_SPARSE_CUT = 3.0
 
 _Spectrum = tuple[Floats, Floats]
 """Eigenvalues, largest first, and their column factors, one per column of the array."""
@@ -83,14 +80,14 @@ class FactorSearch:
         n_rows, n_columns = self._matrices[0][0].shape
 
         def margin(terms: int) -> float:
-            return float(self._crowding + _NARROW_MARGIN / np.sqrt(terms))
+            return float(self._crowding + TABLE.narrow_margin / np.sqrt(terms))
 
         found = [_beyond(map(self._along_columns, self._matrices), margin(n_rows))]
         for images in self._images:
             width = images[0].shape[1]
             found += [
                 _beyond(map(_along_rows, images), margin(max(n_columns, width))),
-                _beyond(map(_in_few_columns, images), _SPARSE_MARGIN * self._crowding),
+                _beyond(map(_in_few_columns, images), (1 + TABLE.sparse_margin) * self._crowding),
                 _beyond(map(self._along_both, images), margin(max(self._smooth.shape[1], width))),
             ]
         return self._standardised(max(found, key=lambda pair: pair[0])[1])
@@ -98,7 +95,7 @@ class FactorSearch:
     def wide(self) -> Floats:
         """The factors, (e, A), from the search among all."""
         spectra = map(self._anywhere, self._matrices)
-        return self._standardised(_beyond(spectra, _WIDE_MARGIN * self._crowding)[1])
+        return self._standardised(_beyond(spectra, (1 + TABLE.wide_margin) * self._crowding)[1])
 
     def _along_both(self, images: Floats) -> _Spectrum:
         values, factors = _along_rows(self._smooth.T @ images)
@@ -151,5 +148,5 @@ def _in_few_columns(images: Floats) -> _Spectrum:
     """The column that fits worst, and those that misfit in the same way."""
     worst = np.sum(images**2, axis=1).argmax()
     loadings = images @ images[worst]
-    loadings *= np.abs(loadings) >= min(_SPARSE_CUT * loadings.std(), loadings[worst])
+    loadings *= np.abs(loadings) >= min(TABLE.sparse_cut * loadings.std(), loadings[worst])
     return loadings[[worst]], loadings[:, None]

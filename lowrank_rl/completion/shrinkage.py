@@ -14,12 +14,12 @@ from functools import cached_property
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats
 from lowrank_rl.completion.covariates import Covariates
 from lowrank_rl.completion.trend import Trend
 from lowrank_rl.numerics.stacks import invert, multiply, roots, sandwich
 
-_TAIL_DEGREES = 25.0
 _STRIDE = 10.0  # the most that Σ changes in a step
 _LEAST_SHARE = 1e-3  # of an item's own data in its posterior, so that Σ can grow again
 
@@ -110,6 +110,11 @@ class Shrinker:
         scales = tail_scales(np.sum(offsets**2, axis=(0, 1)), fixed)
         return Prior(self._root @ spread @ self._root.mT, scales, list(variances)), np.array(used)
 
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom that the first output's fit uses: the trace of its hat matrix."""
+        return float(np.einsum("kkn->", self._kept[0]) + self._trends[0].freedom.sum())
+
     @cached_property
     def _roots(self) -> Floats:
         return roots(self.covariances[0])
@@ -128,7 +133,7 @@ class Shrinker:
 
 def tail_scales(distances: Floats, freedom: Floats) -> Floats:
     """λ = (ν + oᵀ Σ⁻¹ o) / (ν + degrees of freedom): Student's t as a scale mixture."""
-    return np.asarray((_TAIL_DEGREES + distances) / (_TAIL_DEGREES + freedom))
+    return np.asarray((TABLE.tail_degrees + distances) / (TABLE.tail_degrees + freedom))
 
 
 def own_spread(scatter: Floats, freedom: Floats, information: Floats, count: int) -> Floats:

@@ -6,17 +6,16 @@ whose v is too small for the data to see are left out, so that useless coordinat
 """
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats
 from lowrank_rl.completion.covariates import Covariates
 
-_ALWAYS = 8  # smooth functions that stay in, to notice when they start to help
 _GROWTH = 4
-_VISIBLE = 0.1  # prior variance over the data's
-_LEAST_FOR_LATENTS = 1.0  # they overlap the other functions, and all could drop out at once
 _STRENGTHS = np.logspace(-2, 10, 37)
 _POWERS = np.array([0.35, 0.5, 0.7, 1, 1.5, 2.2])
 
@@ -37,7 +36,7 @@ class Trend:
         self._covariates, self._levelled = covariates, levelled
         self._information = np.einsum("kkn->k", precisions)[:, None] + 1e-100
         if variances is None:
-            width = covariates.parts[2].start + len(covariates.spectrum[:_ALWAYS])
+            width = covariates.parts[2].start + len(covariates.spectrum[: TABLE.least_functions])
             variances = self._restricted(np.full(width, 10.0) / self._information)
         self._entries, self._functions = np.nonzero(variances)
         self._shape, self._variances = variances.shape, variances[self._entries, self._functions]
@@ -77,23 +76,33 @@ class Trend:
         Each coefficient's likelihood with its own prior divided out has a precision s and a score
         q (Tipping and Faul, 2003). Its log evidence is ½ q² v / (1 + v s) − ½ log(1 + v s).
         """
-        inverse = linalg.lapack.dtrtri(self._root)[0]
-        posterior = np.einsum("ij,ij->i", inverse, inverse)
+        posterior = self._posterior_variances
         s = self._spread(np.maximum(1 / posterior - 1 / self._variances, 0)) / self._information
         q2 = (coefficients * self._spread(1 / posterior)) ** 2 / self._information
         features, latents, smooth = self._covariates.parts
         strengths, flat = np.zeros((len(s), smooth.stop)), np.ones((1, self._shape[1]))
-        for part, least in ((features, 0), (latents, _LEAST_FOR_LATENTS)):
+        for part, least in ((features, 0), (latents, TABLE.latent_variance)):
             strengths[:, part] = np.maximum(
                 most_evident(s[:, part], q2[:, part], flat[:, part]), least
             )
         shapes = self._covariates.spectrum ** _POWERS[:, None]
         best, places = most_evident(s[:, smooth], q2[:, smooth], shapes), np.arange(shapes.shape[1])
         reach = _GROWTH * np.count_nonzero(s[:, smooth], axis=1, keepdims=True)
-        strengths[:, smooth] = best * ((places < _ALWAYS) | (best > _VISIBLE) & (places < reach))
+        strengths[:, smooth] = best * (
+            (places < TABLE.least_functions) | (best > TABLE.visible_variance) & (places < reach)
+        )
         width = smooth.start + np.count_nonzero(strengths[:, smooth].any(axis=0))
-        freedom = self._spread(1 - posterior / self._variances).sum(axis=1)
-        return self._restricted(strengths[:, :width] / self._information), freedom
+        return self._restricted(strengths[:, :width] / self._information), self.freedom
+
+    @property
+    def freedom(self) -> Floats:
+        """The degrees of freedom that each entry uses, (d,)."""
+        return np.asarray(self._spread(1 - self._posterior_variances / self._variances).sum(axis=1))
+
+    @cached_property
+    def _posterior_variances(self) -> Floats:
+        inverse = linalg.lapack.dtrtri(self._root)[0]
+        return np.asarray(np.einsum("ij,ij->i", inverse, inverse))
 
     def _restricted(self, variances: Floats) -> Floats:
         variances[:, :1] = 1e12 / self._information

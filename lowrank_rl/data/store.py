@@ -90,8 +90,8 @@ class TransitionStore:
         self._empty = Transitions(states, actions, np.zeros(0), states, np.zeros(0, bool))
         self._parts: dict[str, list[Transitions]] = {}
         self._counts: dict[str, int] = {}
-        self.initial_states, self.episode_limit, self.n_episodes = states, 0, 0
-        self.longest_episode = 0
+        self.initial_states: Any = states
+        self.episode_limit = self.n_episodes = self.longest_episode = 0
 
     def __len__(self) -> int:
         return sum(self._counts.values())

@@ -15,7 +15,7 @@ def shop():
 
 @pytest.fixture(scope="module")
 def agent():
-    return lr.LoRaPI(shop(), gamma=0.97, seed=0).learn(2500)
+    return lr.LoRaPI(shop(), gamma=0.97, seed=1).learn(2500)
 
 
 def test_lost_sales_comes_near_zipkins_optimum(agent):

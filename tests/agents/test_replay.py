@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import lowrank_rl as lr
+from lowrank_rl.agents.agent import learner_of
 from lowrank_rl.algorithms.coverage import Cursor
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.lowrank_q import greedy, planning
@@ -46,6 +47,38 @@ def test_needles_that_low_rank_misses_are_found_as_counts_rise(noise):
     rewards[[3, 17], [5, 11]] = 1.5
     env = array_env(np.full((40, 30, 40), 1 / 40), rewards, noise=noise)
     assert lr.LoRaPI(env, seed=0).learn(2e5).policy[[3, 17]].tolist() == [5, 11]
+
+
+def test_a_tiny_residual_is_learned_once_the_samples_outgrow_it():
+    """Low rank ties each state's two best actions, and a thousandth of the spread parts them."""
+    rng = np.random.default_rng(0)
+    rewards = np.outer(np.linspace(0.5, 1, 40), np.append(np.linspace(0, 1, 29), 1))
+    rewards += 3e-4 * rng.choice([-1, 1], rewards.shape)
+    env = array_env(np.eye(40)[:, None].repeat(30, axis=1), rewards, noise=1e-4)
+    policy = lr.LoRaPI(env, seed=0).learn(2e4).policy
+    assert np.mean(rewards[np.arange(40), policy] == rewards.max(axis=1)) > 0.9
+
+
+class Corner(gym.Env):
+    """Of 20,000 states in no order, episodes reach 30. Each has its own best action."""
+
+    observation_space, action_space = gym.spaces.Discrete(20_000), gym.spaces.Discrete(4)
+    reached = np.random.default_rng(0).permutation(20_000)[:30]
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = (options or {}).get("state", self.reached[0])
+        return self.state, {}
+
+    def step(self, action):
+        reward, self.state = float(action == self.state % 4), self.np_random.choice(self.reached)
+        return self.state, reward, False, False, {}
+
+
+def test_samples_follow_the_policy_in_a_large_table_with_few_starts():
+    agent = lr.LoRaPI(gym.wrappers.TimeLimit(Corner(), 20), gamma=0.5, seed=0).learn(1500)
+    assert np.isin(learner_of(agent).store.all().states, Corner.reached).mean() > 0.7
+    assert np.mean(agent.policy[Corner.reached] == Corner.reached % 4) > 0.9
 
 
 def test_learning_in_pieces_is_about_as_good():

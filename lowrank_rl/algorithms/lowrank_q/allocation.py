@@ -9,18 +9,13 @@ from typing import Self
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.lowrank_q import peaks, regret
 from lowrank_rl.algorithms.lowrank_q.planning import Plan
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.estimation.paper.anchors import leverage_scores
-
-_UNIFORM = 0.25
-_AHEAD = 0.35  # about the next round, as a share of the samples so far
-_ANCHORS = 4  # on each menu
-_LEADERS = 24
-_TEMPERING = 0.6  # visits are those of today's policy, and the next one's will differ
 
 
 @dataclass(frozen=True)
@@ -49,7 +44,7 @@ class Allocation:
         rows, explained = tables.rows, (1 - evaluator.shares.mean()) * (len(evaluator.right) > 1)
         if not explained and tables.fill < 1:
             return cls.uniform()
-        policy, visits = plan.policy[: len(rows)], visits**_TEMPERING
+        policy, visits = plan.policy[: len(rows)], visits**TABLE.visit_power
 
         def menu(*parts: Ints) -> Ints:
             actions = np.column_stack(parts)
@@ -58,17 +53,19 @@ class Allocation:
             return np.where(task.mask[rows[:, None], actions], actions, policy[:, None])
 
         scores = leverage_scores(np.linalg.qr(evaluator.right.T)[0]) ** 2
-        anchors = rng.choice(len(scores), (len(rows), _ANCHORS), p=scores / scores.sum())
+        anchors = rng.choice(
+            len(scores), (len(rows), TABLE.anchor_actions), p=scores / scores.sum()
+        )
         slopes = plan.posterior.means[0, :-1]
         leaders = policy[:, None]  # in an order, the runners-up are its neighbours, and much alike
         if not peaks.ordered_axes(plan, task.spaces.coordinates[1].sides).any():
-            leaders = plan.argmax.leaders(slopes, evaluator.right[:-1], rows, _LEADERS)
+            leaders = plan.argmax.leaders(slopes, evaluator.right[:-1], rows, TABLE.leaders)
         challengers = regret.challengers(plan, draws.alternatives[0])
         menus = menu(policy, *draws.alternatives, anchors, challengers, leaders)
         gains = regret.leverage(plan, draws, visits, menus, rng)
         chances = saturated(gains, menus, tables)
         # What the model cannot predict must be tried.
-        share = (1 - _UNIFORM) * (explained if tables.fill < 1 else 1)
+        share = (1 - TABLE.uniform_share) * (explained if tables.fill < 1 else 1)
         return cls(rows, menus.astype(np.int32), (share * _shares(chances)).astype(np.float32))
 
     @classmethod
@@ -105,7 +102,7 @@ def saturated(gains: Floats, menus: Ints, tables: Tables) -> Floats:
         added = (
             np.bincount(menus.ravel(), _shares(chances).ravel(), len(counts))
             * counts.sum()
-            * _AHEAD
+            * TABLE.look_ahead
         )
         chances = np.sqrt(chances * gains) / (1 + added / counts)[menus]
     return np.asarray(chances)

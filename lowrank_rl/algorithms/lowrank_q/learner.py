@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Arrays, Floats, Ints
 from lowrank_rl.algorithms import schedule
 from lowrank_rl.algorithms.coverage import Cursor
@@ -25,9 +26,6 @@ from lowrank_rl.numerics.batches import BATCH
 from lowrank_rl.simulators.rollouts import Behaviour, TimeStep
 from lowrank_rl.simulators.sampler import Sampler
 
-_SAMPLES_PER_ROW = 4, 16  # up to `_MANY_ROWS`, and beyond
-_MANY_ROWS = 2500
-_FUNCTIONS = 64, 128, 400  # for the actions, for one axis of states, and for several
 _FROM_EPISODES = "its states cannot be set, so it knows only those that episodes have reached"
 
 
@@ -63,9 +61,10 @@ class LowRankQLearner(ReplayLearner, TableLearner):
 
     def _use(self, cursor: Cursor) -> None:
         (states, actions), self._cursor = self.task.spaces.coordinates, cursor
+        few, many = TABLE.smooth_functions, TABLE.functions_of_several_axes
         self._bases = (
-            SmoothBasis(states, cursor.state_order, _FUNCTIONS[min(states.n_axes, 2)]),
-            SmoothBasis(actions, cursor.action_order, _FUNCTIONS[0]),
+            SmoothBasis(states, cursor.state_order, (few, 2 * few, many)[min(states.n_axes, 2)]),
+            SmoothBasis(actions, cursor.action_order, few),
         )
 
     @property
@@ -78,14 +77,31 @@ class LowRankQLearner(ReplayLearner, TableLearner):
         """That of the last fit."""
         return self._known.loss_bound
 
+    def growth(self, end: int) -> float:
+        """See `ReplayLearner`."""
+        return float(schedule.GROWTH * np.sqrt(np.clip(end / TABLE.many_samples, 1, 4)))
+
     def collect(self, sampler: Sampler, count: int) -> Any:
-        """Any pairs, if the simulator can start from them, and otherwise roll-outs."""
+        """Any pairs, if the simulator can start from them, and roll-outs of the policy."""
         if not sampler.reaches_any_state:
             return super().collect(sampler, count)
+        if sampler.has_episodes and self._follows_policy(sampler):
+            before = sampler.budget.left
+            super().collect(sampler, int(min(TABLE.following_share, 0.95) * count))
+            count -= before - sampler.budget.left
         total = self.store.chosen + count
         for start in range(0, count, 8 * BATCH):
             sampler.sample(*self._pairs(min(8 * BATCH, count - start), total), keep=True)
         return None
+
+    def _follows_policy(self, sampler: Sampler) -> bool:
+        """Whether the states are too many to serve alike, and episodes begin in few of them."""
+        n_states, store = self.task.n_states, self.store
+        if n_states <= TABLE.many_rows or store.chosen >= n_states * self.task.n_actions:
+            return False
+        self.see_initial_states(sampler, self.settings.initial_states)
+        counts, n = np.bincount(store.initial_states), len(store.initial_states)
+        return bool(counts @ (counts - 1) > 10 * n * (n - 1) / n_states)
 
     def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
         """See `ReplayLearner`. Actions need have no order, so any other is as near as the next."""
@@ -120,8 +136,9 @@ class LowRankQLearner(ReplayLearner, TableLearner):
 
     def _opened(self, total: int) -> Ints:
         """The states to sample up to `total` samples: few enough to compare actions in."""
-        early, late = (-(-total // min(self.task.n_actions, each)) for each in _SAMPLES_PER_ROW)
-        return self._cursor.state_order[: max(min(early, _MANY_ROWS), late)]
+        rates = TABLE.samples_per_row, TABLE.samples_per_late_row
+        early, late = (-(-total // min(self.task.n_actions, each)) for each in rates)
+        return self._cursor.state_order[: max(min(early, TABLE.many_rows), late)]
 
     @property
     def _from_episodes(self) -> bool:

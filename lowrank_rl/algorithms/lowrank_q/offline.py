@@ -8,6 +8,7 @@ were logged in it, by a lower bound on Q (after Laroche, Trichelair and Tachet d
 import numpy as np
 from scipy.spatial import KDTree
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.lowrank_q.evaluation import Evaluator
@@ -15,9 +16,7 @@ from lowrank_rl.algorithms.lowrank_q.planning import Plan
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.numerics.factored_matrix import row_blocks
 
-_STANDARD_ERRORS = 1.0  # standard errors
 _SWEEPS = 300
-_BLIND = 1.25
 
 
 def improved(task: Task, found: Plan, bold: Ints, worths: Floats) -> tuple[Ints, Floats]:
@@ -48,7 +47,7 @@ def _safest(evaluator: Evaluator, values: Floats) -> tuple[Ints, Floats]:
     targets = tables.targets(values, evaluator.gamma)
     modelled = pattern.products(evaluator.posterior(targets).means[0], evaluator.right)
     q = np.clip(modelled + own_weight * (targets - modelled), targets.min(), targets.max())
-    lower = q - _STANDARD_ERRORS * np.sqrt(pattern.spread(evaluator.variances) / tables.counts)
+    lower = q - TABLE.offline_errors * np.sqrt(pattern.spread(evaluator.variances) / tables.counts)
     winners = np.flatnonzero(lower == pattern.spread(pattern.row_maxima(lower)))
     winners = winners[np.minimum(np.searchsorted(winners, pattern.offsets[:-1]), len(winners) - 1)]
     ceilings = np.where(pattern.lengths > 0, pattern.row_maxima(targets), 0)
@@ -88,4 +87,8 @@ def _is_blind(tables: Tables) -> bool:
     """
     counts, rows = tables.counts.astype(float), tables.row_counts.astype(float)
     columns = np.bincount(tables.pattern.columns, counts) / counts.sum()
-    return bool(0 < counts @ (counts - 1) <= _BLIND * (rows @ (rows - 1)) * (columns @ columns))
+    return bool(
+        0
+        < counts @ (counts - 1)
+        <= (1 + TABLE.blind_margin) * (rows @ (rows - 1)) * (columns @ columns)
+    )

@@ -6,6 +6,7 @@ place of the peak is much better known from the neighbours' peaks than from one 
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.lowrank_q.planning import Plan
@@ -13,8 +14,6 @@ from lowrank_rl.completion.covariates import Covariates, Sites
 from lowrank_rl.completion.trend import Trend
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix
 
-_ORDERED = 0.9  # the correlation of Q between adjacent actions
-_PLAUSIBLE = 3.0  # times the shortfall of a row's worst alternative
 _REFITS = 4
 
 
@@ -51,7 +50,9 @@ def agreed(task: Task, found: Plan, alternatives: Ints, q: FactoredMatrix, polic
     shortfalls = (best[rows] - q[rows, votes]).max(axis=0)
     allowed = np.full(task.n_states, np.median(shortfalls[voters]))
     allowed[rows] = np.maximum(allowed[rows], shortfalls)
-    return np.where(best - q[states, proposed] <= _PLAUSIBLE * allowed, proposed, policy)
+    return np.where(
+        best - q[states, proposed] <= TABLE.plausible_shortfall * allowed, proposed, policy
+    )
 
 
 def ordered_axes(found: Plan, sides: tuple[int, ...]) -> Bools:
@@ -63,7 +64,7 @@ def ordered_axes(found: Plan, sides: tuple[int, ...]) -> Bools:
     for axis in np.flatnonzero(np.array(sides) > 2) + 1 if len(slopes) else ():
         steps, spread = np.mean(np.diff(shapes, axis=axis) ** 2), shapes.var(axis=axis).mean()
         correlations[axis - 1] = 1 - steps / (2 * spread) if spread else 0
-    return correlations > _ORDERED
+    return correlations > 1 - TABLE.disorder
 
 
 def peak_trend(sites: Sites, places: Ints, voters: Ints, states: Ints) -> Floats:

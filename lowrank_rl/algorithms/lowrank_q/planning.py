@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import linalg
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.lowrank_q.evaluation import Evaluator
@@ -22,8 +23,6 @@ _MAX_STEPS = 24
 _SWEEPS = 12
 _MAX_RETUNES = 2
 _TOLERANCE = 0.05  # of the standard error of a row's mean
-_STALE = 0.5  # of the noise: how far the values may move before the noise is measured again
-_ENOUGH_PAIRS = 6  # for a row's best to be near its true best
 _COVERED = 0.99
 
 
@@ -126,7 +125,7 @@ def capped(evaluator: Evaluator, targets: Floats, values: Floats) -> Floats:
     pattern = evaluator.tables.pattern
     own = pattern.row_maxima(targets)
     around = own[evaluator.covariates.sites.neighbours].max(axis=1)
-    ceilings = np.where(pattern.lengths >= min(_ENOUGH_PAIRS, pattern.shape[1]), own, around)
+    ceilings = np.where(pattern.lengths >= min(TABLE.enough_pairs, pattern.shape[1]), own, around)
     values = np.clip(values, targets.min(), own.max())
     np.minimum(values[: len(own)], ceilings, out=values[: len(own)], where=np.isfinite(ceilings))
     return values
@@ -175,7 +174,9 @@ def _is_stale(evaluator: Evaluator, moved: Floats) -> bool:
         / np.maximum(tables.row_counts, 1)
         for each in (moved, moved**2)
     )
-    return bool(np.mean(np.sqrt(np.maximum(second - first**2, 0) / evaluator.variances)) > _STALE)
+    return bool(
+        np.mean(np.sqrt(np.maximum(second - first**2, 0) / evaluator.variances)) > TABLE.stale_shift
+    )
 
 
 def unstuck(tables: Tables, gamma: float, policy: Ints) -> Ints:

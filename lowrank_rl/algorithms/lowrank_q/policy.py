@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.lowrank_q import peaks
 from lowrank_rl.algorithms.lowrank_q.planning import Plan, unstuck
 from lowrank_rl.completion.columns import Columns
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix
-
-_STANDARD_ERRORS = 2.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ def lower_confidence_bound(left: Floats, columns: Columns) -> tuple[Floats, Floa
     by_state = np.sqrt(np.abs(np.sum(slopes * (typical @ slopes), axis=0)))
     sizes = np.einsum("ij,ija->a", slopes @ slopes.T, columns.covariances)
     by_action = np.sqrt(np.abs(sizes) / (sizes.mean() + 1e-300))
-    penalty = -_STANDARD_ERRORS * by_state, by_action - by_action.min()
+    penalty = -TABLE.lower_bound_errors * by_state, by_action - by_action.min()
     return np.vstack([left, penalty[0]]), np.vstack([columns.right, penalty[1]])
 
 

@@ -5,15 +5,14 @@ from typing import Self
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.lowrank_q import planning, residuals
 from lowrank_rl.algorithms.lowrank_q.planning import Plan
 
-_DRAWS = 8
 _COLUMN_DRAWS = 4  # within each, so that many actions get a hearing
 _SHIFTS = 2**12  # draws share one table of noise, each from an offset of its own
 _SOLVED = 3_000_000  # samples times the draws whose effect on later values is solved for
-_OUTLIER = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class PosteriorRegret:
         errors = (residual[pattern.rows[pairs]] * np.sqrt(1 / own_weight - 1)).astype(np.float32)
         table = rng.standard_normal(len(pairs) + sum(pattern.shape) + _SHIFTS, np.float32)
         found = []
-        for shift in rng.integers(_SHIFTS, size=_DRAWS):
+        for shift in rng.integers(_SHIFTS, size=TABLE.draws):
             own, untried = np.split(table[shift:], [len(pairs)])
             found.append(_one_draw(plan, means + errors * own, (residual, untried), rng))
         alternatives, regrets = map(np.array, zip(*found, strict=True))
@@ -100,14 +99,14 @@ def leverage(
     variances, shares = evaluator.variances[:, None], evaluator.shares[:, None]
     factors, total = right[:, menus], np.zeros(menus.shape)
     sizes = np.sqrt(visits * draws.regrets) / (draws.swings + 1e-15)
-    solves = int(np.clip(_SOLVED // len(evaluator.tables.rewards), 1, _DRAWS))
+    solves = int(np.clip(_SOLVED // len(evaluator.tables.rewards), 1, TABLE.draws))
     for place, (alternative, size) in enumerate(zip(draws.alternatives, sizes, strict=True), 1):
         size = size * rng.choice([-1, 1], len(size))
         later = 0 * size
         if place <= solves:
             later = planning.sensitivity(plan, alternative, size)
             later -= planning.sensitivity(plan, policy, size)
-            later = (_DRAWS / solves) ** 0.5 * np.nan_to_num(planning.onward(plan, later))
+            later = (TABLE.draws / solves) ** 0.5 * np.nan_to_num(planning.onward(plan, later))
         first, second = size * modelled[:, place], (size - later) * modelled[:, 0]
         on_rows = evaluator.rows.shrinker(
             (right[:, alternative] * first - right[:, policy] * second)[None]
@@ -136,7 +135,7 @@ def challengers(plan: Plan, otherwise: Ints) -> Ints:
     better = pattern.select(pairs)
     misses = plan.targets[pairs] - better.products(plan.posterior.means[0], evaluator.right)
     scores = misses * np.sqrt(evaluator.weights[pairs] / better.spread(evaluator.variances))
-    found = np.flatnonzero(scores > _OUTLIER)
+    found = np.flatnonzero(scores > TABLE.outlier_errors)
     found = found[np.argsort(scores[found])]  # the last write to a state is its best
     actions = otherwise.copy()
     actions[better.rows[found]] = better.columns[found]

@@ -7,18 +7,13 @@ state's variance ρ + σ².
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.numerics.pattern import Pattern
 
-_STATE_DEGREES = 2.0  # how many samples' worth of weight a state's noise gives to that of all
-_PAIR_DEGREES = 10.0  # and a pair's noise to its state's
-_LONE_REPEATS = 100  # with fewer, a pair may just have been spared a rare, large loss
-_LONE_ERRORS = 5.0
 _LEAST_SHARE = 1e-9
 _NEGLIGIBLE = 0.02
-_RELATIVE_ERROR = 0.2  # κ
-_MOST_SLACK = 100.0
 
 
 def slack(pattern: Pattern, scaled_slopes: Floats) -> Floats:
@@ -31,7 +26,7 @@ def slack(pattern: Pattern, scaled_slopes: Floats) -> Floats:
 
 def slack_at(shortfalls: Floats) -> Floats:
     """`slack`, for shortfalls in standard deviations."""
-    return np.asarray(np.minimum((_RELATIVE_ERROR * shortfalls) ** 2, _MOST_SLACK))
+    return np.asarray(np.minimum((TABLE.slack * shortfalls) ** 2, TABLE.most_slack))
 
 
 def split(
@@ -55,11 +50,11 @@ def split(
     products = squares[chosen] / kept - scatter[chosen] / (n * (n - 1))
     information = (kept / (repeated.spread(state_noise) / n + repeated.spread(shares) + 1e-6)) ** 2
     residual = residual_variance(repeated, products, information, tables.fill)
-    own_weight = 1 / (1 + own / (pattern.spread(residual) + extra * (counts > _PAIR_DEGREES)))
+    own_weight = 1 / (1 + own / (pattern.spread(residual) + extra * (counts > TABLE.pair_degrees)))
     # A lone pair may stand out, by its state's noise and by its own, where the rest fit well.
-    many = np.flatnonzero(counts >= _LONE_REPEATS)
+    many = np.flatnonzero(counts >= TABLE.lone_repeats)
     ratios = squares[many] / (np.maximum(own[many], scatter[many] / counts[many] ** 2) + 1e-30)
-    lone = ratios > _LONE_ERRORS**2
+    lone = ratios > TABLE.lone_errors**2
     own_weight[many[lone]] = np.maximum(own_weight[many[lone]], 1 - 1 / ratios[lone])
     own_weight[own_weight < _NEGLIGIBLE] = 0
     return np.minimum(residual / (residual + state_noise), 1 - 1e-12), own_weight
@@ -69,12 +64,14 @@ def noise(tables: Tables, scatter: Floats) -> tuple[Floats, Floats]:
     """σ² for each state, and σ² / n for each pair; each is shrunk towards the level above."""
     pattern, counts = tables.pattern, tables.counts
     degrees, scattered = pattern.row_sums(counts - 1), pattern.row_sums(scatter)
-    votes, unseen = np.minimum(degrees, _PAIR_DEGREES), 1 - tables.fill
+    votes, unseen = np.minimum(degrees, TABLE.pair_degrees), 1 - tables.fill
     # With few repeats to go by, believe the samples as far as they cover the table.
-    total = votes @ (scattered / np.maximum(degrees, 1)) + _PAIR_DEGREES * unseen**2
-    typical = min(total / (votes.sum() + _PAIR_DEGREES * unseen + 1e-9), 1.0)
-    states = (scattered + _STATE_DEGREES * typical) / (degrees + _STATE_DEGREES)
-    pairs = (scatter + _PAIR_DEGREES * pattern.spread(states)) / (counts - 1 + _PAIR_DEGREES)
+    total = votes @ (scattered / np.maximum(degrees, 1)) + TABLE.pair_degrees * unseen**2
+    typical = min(total / (votes.sum() + TABLE.pair_degrees * unseen + 1e-9), 1.0)
+    states = (scattered + TABLE.state_degrees * typical) / (degrees + TABLE.state_degrees)
+    pairs = (scatter + TABLE.pair_degrees * pattern.spread(states)) / (
+        counts - 1 + TABLE.pair_degrees
+    )
     return states, pairs / counts
 
 
@@ -87,12 +84,14 @@ def residual_variance(repeated: Pattern, products: Floats, weights: Floats, fill
     """
     evidence, information = repeated.row_sums(weights * products), repeated.row_sums(weights)
     typical = np.median(information[information > 0]) if information.any() else 0
-    capped = np.minimum(1, _PAIR_DEGREES * typical / (information + 1e-9))
+    capped = np.minimum(1, TABLE.pair_degrees * typical / (information + 1e-9))
     error = np.sqrt(capped**2 @ repeated.row_sums((weights * products) ** 2))
-    total = capped @ evidence - 3 * error + _PAIR_DEGREES * fill
+    total = capped @ evidence - 3 * error + TABLE.pair_degrees * fill
     total *= min(1, 2 * fill) ** 2
-    overall = np.clip(total / (capped @ information + _PAIR_DEGREES), _LEAST_SHARE, 1)
-    residual = (evidence + _STATE_DEGREES / overall) / (information + _STATE_DEGREES / overall**2)
+    overall = np.clip(total / (capped @ information + TABLE.pair_degrees), _LEAST_SHARE, 1)
+    residual = (evidence + TABLE.state_degrees / overall) / (
+        information + TABLE.state_degrees / overall**2
+    )
     spreads = np.maximum(2 * information, repeated.row_sums((weights * products) ** 2))
     own = (evidence - 2 * np.sqrt(spreads)) / (information + 1e-9)
     return np.asarray(np.maximum(residual, np.clip(own, 0.1 * overall, 1)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.completion.basis import Basis
 from lowrank_rl.completion.covariates import Sites
@@ -9,7 +10,6 @@ from lowrank_rl.numerics import kernels
 from lowrank_rl.numerics.coordinates import Coordinates
 
 _FITTED_ITEMS = 256
-_NOTABLE = 0.5  # a change in the logarithm of the ratio of two lengths
 
 
 class SmoothBasis:
@@ -43,4 +43,4 @@ class SmoothBasis:
         some = rng.permutation(len(items))[:_FITTED_ITEMS]
         points = self._coordinates.points(items[some])
         fitted = kernels.fit_lengths(points, self._coordinates.axes, observed[:, some], lengths)
-        return fitted if np.ptp(np.log(fitted / lengths)) > _NOTABLE else lengths
+        return fitted if np.ptp(np.log(fitted / lengths)) > TABLE.notable_change else lengths

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import linalg
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.completion import completion, rank_search
@@ -19,16 +20,8 @@ from lowrank_rl.completion.covariates import Covariates, Sites, padded
 from lowrank_rl.completion.shrinkage import Prior
 
 MAX_FACTORS = 16
-_MOST_WITH_AUXILIARY = 5  # past this the dynamics are not low rank, and they only add factors
-_FOR_Q_ALONE = 60  # samples a row; with fewer, the reward, which is less noisy, steadies the fit
 _NEW_FACTORS = 3
 _SWEEPS = 2
-_NOISE_FLOOR = 0.05  # without it, one noiseless output captures a factor for itself
-_SMOOTH_FUNCTIONS = 32  # W needs only a rough picture of the rows
-_ROWS_PER_LATENT = 20
-_ROUGH = 0.1  # the share of a level that is not smooth
-_LEAST_ENERGY = 10.0
-_ENOUGH_ENERGY = 0.15  # per row and column
 
 
 @dataclass(frozen=True)
@@ -62,7 +55,7 @@ def fit_structure(
     """
     (columns, auxiliary), (n_rows, n_actions) = old, tables.pattern.shape
     series = [tables.mean_rewards, *(tables.averaging @ np.append(each, 0) for each in values)]
-    if not auxiliary and tables.counts.sum() >= _FOR_Q_ALONE * n_rows:
+    if not auxiliary and tables.counts.sum() >= TABLE.samples_for_q_alone * n_rows:
         series = [series[0] + future for future in series[1:]]
     outputs = _outputs(
         tables,
@@ -75,7 +68,7 @@ def fit_structure(
     fit, grown = _Alternation(tables, weights, outputs, columns, sites), True
     while grown:
         rank, search = len(fit.columns.means), fit.search(rng)
-        if auxiliary and rank > _MOST_WITH_AUXILIARY:
+        if auxiliary and rank > TABLE.most_with_auxiliary:
             return fit_structure(
                 tables, weights, values, (Columns.none(n_actions), False), sites, rng
             )
@@ -116,7 +109,7 @@ class _Alternation:
         sites: tuple[Sites, Sites],
     ) -> None:
         self._pattern, self._outputs, self._weights = tables.pattern, outputs, weights
-        self.covariates = Covariates(sites[0], _SMOOTH_FUNCTIONS)
+        self.covariates = Covariates(sites[0], TABLE.coarse_functions)
         self._of_columns = Covariates(sites[1])
         self._use(columns)
         self._rows = self._regression.fit(self.covariates, None, 1)
@@ -132,8 +125,8 @@ class _Alternation:
         along_rows, along_columns = (
             np.vstack([sites.fixed, sites.smooth(count)])
             for sites, count in (
-                (rows.sites, _SMOOTH_FUNCTIONS // 2),
-                (self._of_columns.sites, _SMOOTH_FUNCTIONS // 4),
+                (rows.sites, TABLE.coarse_functions // 2),
+                (self._of_columns.sites, TABLE.coarse_functions // 4),
             )
         )
         rank = len(self.columns.right)
@@ -152,7 +145,7 @@ class _Alternation:
     def _use(self, columns: Columns) -> None:
         self.columns, weights = columns, self._pattern.matrix(self._weights)
         self._regression = RowRegression(
-            self._pattern, self._outputs, weights, columns, _NOISE_FLOOR
+            self._pattern, self._outputs, weights, columns, TABLE.noise_floor
         )
 
     def _improve(self) -> None:
@@ -173,12 +166,12 @@ class _Alternation:
         found, first = self._rows.posterior, self.covariates.parts[2].start
         smooth, levels = self.covariates.sites.smooth, found.means[:, -1]
         trends = np.array([b[-1, first:] @ smooth(b.shape[1] - first) for b in found.coefficients])
-        return bool(((levels - trends).var(axis=1) >= _ROUGH * levels.var(axis=1)).all())
+        return bool(((levels - trends).var(axis=1) >= TABLE.rough_share * levels.var(axis=1)).all())
 
     def _learn_latents(self) -> None:
         found = self._rows.posterior
         levels, centres = found.means[:, -1], found.means[:, -1].mean(axis=1, keepdims=True)
-        if self.rough and levels.shape[1] >= _ROWS_PER_LATENT * len(levels):
+        if self.rough and levels.shape[1] >= TABLE.rows_per_latent * len(levels):
             recipe = padded([self.covariates.in_basis(b)[-1:] for b in found.coefficients])[:, 0]
             recipe[:, :1] -= centres
             turn = _orthonormaliser(np.atleast_2d(np.cov(levels, bias=True)))
@@ -205,8 +198,8 @@ class _Alternation:
             axis=-1
         )
         chance = np.einsum("ik,ij,jk->k", directions, variance, directions)
-        keep = energies > _LEAST_ENERGY + np.minimum(
-            2 * chance, _ENOUGH_ENERGY * sum(self._pattern.shape)
+        keep = energies > TABLE.least_energy + np.minimum(
+            2 * chance, TABLE.most_chance_energy * sum(self._pattern.shape)
         )
         return directions[:, keep].T[::-1]
 

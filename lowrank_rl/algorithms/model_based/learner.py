@@ -1,7 +1,7 @@
 """The learner for vectors of numbers: sample, fit a model, and improve a policy in it."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from lowrank_rl import _files
 from lowrank_rl._types import Arrays, Floats, Ints
 from lowrank_rl.algorithms import policies, schedule
 from lowrank_rl.algorithms.learner import Summary, Task
-from lowrank_rl.algorithms.model_based import counterfactual, exploration, findings
+from lowrank_rl.algorithms.model_based import counterfactual, exploration, findings, search
 from lowrank_rl.algorithms.model_based.dynamics import FEWEST, DynamicsModel
 from lowrank_rl.algorithms.model_based.improvement import Improver
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
@@ -26,6 +26,7 @@ from lowrank_rl.regression.selection import Data, Regression, Selection
 from lowrank_rl.simulators.rollouts import Behaviour
 from lowrank_rl.simulators.sampler import Sampler
 
+_GROWTH = 1.7
 _MOST_MASK_SEARCHES = 32  # actions; with more, a kernel alone predicts which are allowed
 
 
@@ -46,15 +47,29 @@ class _LastFit:
     rewards: Floats
 
 
+class _Collected(NamedTuple):
+    """The step at which episodes are cut, and the policy that a search on them has found."""
+
+    limit: int | None = None
+    searched: ActorCritic | None = None
+
+
+class _Fitted(NamedTuple):
+    """What `improve` starts from. There is no model if hardly any samples are new."""
+
+    model: tuple[DynamicsModel, Samples] | None
+    collected: _Collected
+    last: bool
+
+
 class ModelBasedLearner(ReplayLearner):
     """An actor-critic in a fitted model, on the states that episodes reach."""
-
-    growth = 1.7
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._fit = _LastFit(None, 0, 0, np.zeros((2, 0)))
         self._improver: Improver | None = None
+        self._searched: ActorCritic | None = None
         self._untried: list[Any] = []
         self._no_signal, self._reach = True, 1.0
         codec = task.spaces.actions
@@ -79,21 +94,34 @@ class ModelBasedLearner(ReplayLearner):
         factors = sum(each.factors.shape[1] for each in choices)
         return factors + 1 if factors else None
 
+    def growth(self, end: int) -> float:
+        """See `ReplayLearner`."""
+        return _GROWTH
+
     def predictions(self) -> tuple[str, Floats]:
         """See `ReplayLearner`."""
         return "reward", self._fit.rewards
 
-    def collect(self, sampler: Sampler, count: int) -> int | None:
-        """See `ReplayLearner`. A few resets, which take no step, show where episodes begin."""
-        wanted = min(count // 4, self.settings.initial_states - len(self.store.initial_states))
-        if wanted > 0:
-            made = sampler.roll_out([self.request(0, 1, 0) for _ in range(wanted)], False)
-            self.store.initial_states = np.vstack(
-                [self.store.initial_states, *(x.first for x in made)]
-            )
+    def collect(self, sampler: Sampler, count: int) -> _Collected:
+        """See `ReplayLearner`."""
+        self.see_initial_states(sampler, count // 4)
         self.prepare_exploration()
-        super().collect(sampler, count)
-        return sampler.episode_limit
+        end = sampler.budget.left - count
+        found = self._search(sampler, count)
+        if (left := sampler.budget.left - end) > 0:
+            super().collect(sampler, left)
+        return _Collected(sampler.episode_limit, found)
+
+    def _search(self, sampler: Sampler, count: int) -> ActorCritic | None:
+        """Once the model has had its samples, real episodes try to better the leading policy."""
+        settings, leader, chosen = self.settings, self.leader, self.store.chosen
+        if not isinstance(leader, ActorCritic) or chosen < settings.search_after:
+            return None
+        total = chosen + sampler.budget.left + sampler.budget.reserved
+        longest = total // settings.search_episodes
+        length = min(filter(None, [self.task.periods, sampler.episode_limit, longest]))
+        end = sampler.budget.left - count
+        return search.Search(sampler, end, length, settings).improved(leader, self._searched)
 
     def prepare_exploration(self) -> None:
         """Work out from the store what `behaviour` should try in this round."""
@@ -140,28 +168,38 @@ class ModelBasedLearner(ReplayLearner):
     def _at_start(self, states: Floats) -> Observed:
         return Observed.first(states, self.settings.most_lags, self.task.spaces.actions)
 
-    def fit(
-        self, collected: int | None, last: bool, anew: bool = False
-    ) -> tuple[DynamicsModel, Samples, int | None, bool] | None:
+    def fit(self, collected: _Collected | None, last: bool, anew: bool = False) -> _Fitted:
         """The dynamics model, unless hardly any samples are new and it is not wanted `anew`."""
+        collected = collected or _Collected()
         if len(self.store) < FEWEST or not (anew or self.is_due):
-            return None
+            return _Fitted(None, collected, last)
         samples = Samples.of(self.store, self.task, self.settings)
-        return (
-            *DynamicsModel.fit(samples, self.task.spaces, self.settings, self.task.rng),
-            collected,
-            last,
-        )
+        model = DynamicsModel.fit(samples, self.task.spaces, self.settings, self.task.rng)
+        return _Fitted(model, collected, last)
 
-    def improve(self, model: tuple[DynamicsModel, Samples, int | None, bool] | None) -> Summary:
+    def improve(self, model: _Fitted) -> Summary:
+        """The model's policies and the search's. Whichever has been leading comes first."""
+        (limit, searched), summary = model.collected, Summary(self.rank)
+        if model.model:
+            summary = self._improve_in(*model.model, limit, model.last)
+        elif not searched:
+            return summary.noting(schedule.TOO_FEW)
+        self._searched = searched
+        if not searched:
+            return summary
+        candidates = [*summary.candidates[:1], searched]
+        order = -1 if getattr(self.leader, "searched", False) else 1
+        return replace(summary, candidates=tuple(candidates[::order]))
+
+    def _improve_in(
+        self, dynamics: DynamicsModel, samples: Samples, limit: int | None, last: bool
+    ) -> Summary:
         """Improve a policy of each family that is due, and rank them by return in the model."""
-        if model is None:
-            return Summary(self.rank, note=schedule.TOO_FEW)
-        (dynamics, samples, limit, last), old, settings = model, self._fit, self.settings
+        old, settings = self._fit, self.settings
         self._improver = improver = self._improver_in(dynamics, samples)
         # Told a heap at once, it has had no rounds in which to improve on the way.
         missed = np.log(len(self.store) / max(old.samples, 2 * schedule.FIRST_ROUND)) / np.log(
-            self.growth
+            _GROWTH
         )
         iterations = int(settings.iterations * np.clip(missed, 1 + last, 4))
         iterations = 2 if _no_signal(samples.steps) else iterations
@@ -233,14 +271,16 @@ class ModelBasedLearner(ReplayLearner):
         return self._improver.best_constant(self.policy, length)
 
     def state(self) -> Arrays:
-        """The last fit."""
+        """The last fit, and how far the search has got."""
         fit = self._fit
         arrays = _files.prefixed("policy", policies.saved(fit.policy))
+        arrays |= _files.prefixed("search", policies.saved(self._searched))
         return arrays | {"counts": np.array([fit.samples, fit.number]), "rewards": fit.rewards}
 
     def restore(self, arrays: Arrays, rank: int | None) -> None:
         """See `Learner`."""
         policy = policies.restored(self.task, _files.section("policy", arrays))
+        self._searched = policies.restored(self.task, _files.section("search", arrays))
         samples, number = arrays["counts"].tolist()
         self._fit = _LastFit(policy, samples, number, arrays["rewards"])
         self.policy.act(self._at_start(np.zeros((1, self.task.spaces.states.width))))

@@ -49,6 +49,7 @@ class ActorCritic(Policy):
         function: V in the model's unit of reward, and then the scores.
         units: The reward that V takes as 0, and the one that it takes as 1, less that.
         allowed: The chance that each action is allowed, if the env forbids any.
+        searched: Whether a search on real episodes has changed the actor.
     """
 
     kind = "actor-critic"
@@ -58,6 +59,7 @@ class ActorCritic(Policy):
     function: Function
     units: Floats
     allowed: Regression | None = None
+    searched: bool = False
 
     @cached_property
     def lags(self) -> int:
@@ -123,7 +125,8 @@ class ActorCritic(Policy):
         allowed = self.allowed.arrays() if self.allowed else {}
         parts = {"states": states, "actions": self.actions.arrays(), "allowed": allowed}
         arrays = {f"{name}.{key}": x for name, part in parts.items() for key, x in part.items()}
-        return arrays | _files.prefixed("function", self.function.arrays()) | {"units": self.units}
+        arrays |= {"units": self.units, "searched": np.array(self.searched)}
+        return arrays | _files.prefixed("function", self.function.arrays())
 
     @classmethod
     def from_arrays(cls, task: Task, arrays: Arrays) -> Self:
@@ -136,4 +139,5 @@ class ActorCritic(Policy):
             Function.from_arrays(_files.section("function", arrays)),
             arrays["units"],
             Regression.from_arrays(allowed) if allowed else None,
+            bool(arrays.get("searched")),
         )
