@@ -1,9 +1,7 @@
 """For simulators that cost: the loss bound, stopping, ask and tell, and logs."""
 
 import itertools
-import time
 import warnings
-from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -18,12 +16,12 @@ from lowrank_rl.experiments import scoring
 CALIBRATED_ON = {
     **dict.fromkeys(["synthetic", "rare", "recommender", "sepsis"], 600_000),
     **dict.fromkeys(["pricing", "inventory", "fishery", "frozen-lake", "taxi"], 100_000),
-    **dict.fromkeys(["pendulum", "machine", "small"], 30_000),
+    **dict.fromkeys(["pendulum", "small"], 30_000),
     "random": 300_000,
 }
 NOT_CALIBRATED_ON = {
     "blend": 300_000,
-    **dict.fromkeys(["cliff-walking", "two-products", "saving", "seats"], 30_000),
+    **dict.fromkeys(["cliff-walking", "machine", "two-products", "saving", "seats"], 30_000),
 }
 AMPLE = CALIBRATED_ON | NOT_CALIBRATED_ON
 
@@ -50,7 +48,9 @@ def _bounds(name, seed):
 
 
 def bound():
-    found = np.reshape(in_parallel(_bounds, itertools.product(AMPLE, SEEDS)), (len(AMPLE), -1, 2))
+    found = np.reshape(
+        in_parallel(_bounds, itertools.product(AMPLE, SEEDS[:3])), (len(AMPLE), -1, 2)
+    )
     figure = Figure(figsize=(7.5, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="true loss / random policy's", ylabel="loss_bound, likewise")
     lines = [["problem", "runs", "bound holds", "median bound / loss"]]
@@ -110,22 +110,6 @@ def stop():
         ratios = spread(ended[:, 2]) if len(ended) else ""
         lines.append([name, f"{len(ended)} of {len(runs)}", int(ended[:, 1].sum()), ratios])
     show(*lines)
-
-
-def overhead():
-    """The share of a run's time that goes into the bound. It reuses the allocation's draws."""
-    from lowrank_rl.algorithms.lowrank_q import confidence
-
-    spent, real = [], confidence.loss_bound
-
-    def timed(*arguments):
-        started, found = time.perf_counter(), real(*arguments)
-        spent.append(time.perf_counter() - started)
-        return found
-
-    with mock.patch.object(confidence, "loss_bound", timed):
-        agent = lr.LoRaPI(gym.make("LowRankMDP-v0"), seed=0).learn(1e6)
-    print(f"{sum(spent) / sum(record.seconds for record in agent.history):.2%}")
 
 
 def _asking(name, seed, budget):
@@ -267,4 +251,4 @@ def both(seeds=range(10)):
 
 
 if __name__ == "__main__":
-    choose(__doc__, bound, stop, overhead, ask, logs, both)
+    choose(__doc__, bound, stop, ask, logs, both)

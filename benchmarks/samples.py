@@ -65,13 +65,13 @@ def seats():
 
 
 def plateau():
-    """The median gap at each tenfold budget."""
+    """The median gap at each tenfold budget, on three seeds at 10⁶ and on one at 10⁷."""
     budgets = [10**power for power in range(4, 8)]
     lines = [["problem", *(f"{each:,}" for each in budgets)]]
     for name in [*ordered_problems.TUNED_ON, *ordered_problems.HELD_OUT, *UNORDERED]:
         gaps = []
         for budget in budgets:
-            seeds = SEEDS if budget < 10**7 else SEEDS[:1]
+            seeds = SEEDS[: {10**6: 3, 10**7: 1}.get(budget)]
             if gaps and gaps[-1] <= 0.002:
                 break
             if name in UNORDERED:
@@ -125,7 +125,7 @@ def scaling():
     sizes = {lr.LoRaPI: [100, 300, 1000, 3000, 10_000], lr.TabularPlanner: [30, 100, 300]}
     for kind, sides in sizes.items():
         needed = np.reshape(
-            in_parallel(_needed, itertools.product([kind], sides, SEEDS)), (len(sides), -1)
+            in_parallel(_needed, itertools.product([kind], sides, SEEDS[:3])), (len(sides), -1)
         )
         middle = np.median(needed, axis=1)
         label = f"{kind.__name__}, slope {slope(sides, middle):.2f}"

@@ -29,7 +29,7 @@ class TableSettings:
     """By this many standard errors a pair's samples must beat the model to be sampled again."""
     many_rows: int = 2500
     """Sampled states. A table with no more is small."""
-    many_samples: int = 300_000
+    many_samples: int = 3_000_000
     """Beyond these, rounds are fewer and larger: their fits take long, and change little."""
     samples_per_row: int = 4
     """A further state is sampled for each so many samples, up to `many_rows`."""
