@@ -20,6 +20,7 @@ NAMES = [
 ]
 _NOISE = {"narrow": 0.05, "wide": 0.35}  # on each action, in half-ranges
 _SKILL = {"good": 1.0, "mediocre": 0.4}  # the reference's share, beside its own mean action
+_WITH_PEERS = ("narrow", "good"), ("wide", "mediocre")  # they take a minute a log
 _STEPS, _EPISODES_FOR_TRUTH = 10_000, 1000
 THEIRS = problems.Ledger(problems.STORED / "offline_peers.jsonl")
 
@@ -180,5 +181,6 @@ def offline_peers(seeds):
 
         THEIRS.kept((method, *log), compute)
 
-    cases = itertools.product(_all(seeds), offline.PEERS)
+    logs = [log for log in _all(seeds) if (log.width, log.skill) in _WITH_PEERS]
+    cases = itertools.product(logs, offline.PEERS)
     joblib.Parallel(-1, batch_size=1)(joblib.delayed(run)(*case) for case in cases)
