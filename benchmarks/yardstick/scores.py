@@ -52,6 +52,8 @@ def score(seeds):
                 shares = (np.arange(len(medians)) + 0.5) / len(medians)
                 style = {"color": f"C{list(methods).index(method)}", "markersize": 3}
                 axes.plot(shares, medians, "o-", label=method, **style)
+        shared = {name: own[name] for name in names if name in stored["TQC"]}
+        lines.append([part, "LoRaPI, on TQC's problems", *_summary(shared)])
         best = {name: _best_peer(stored, name)[0] for name in names}
         lines.append([part, "best peer in hindsight", *_summary({k: [x] for k, x in best.items()})])
         ahead = sum(np.median(own[name]) >= best[name] - _TIE for name in names)
