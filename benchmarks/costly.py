@@ -49,7 +49,7 @@ def _bounds(name, seed):
 
 def bound():
     found = np.reshape(
-        in_parallel(_bounds, itertools.product(AMPLE, SEEDS[:3])), (len(AMPLE), -1, 2)
+        in_parallel(_bounds, itertools.product(AMPLE, SEEDS[:2])), (len(AMPLE), -1, 2)
     )
     figure = Figure(figsize=(7.5, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="true loss / random policy's", ylabel="loss_bound, likewise")

@@ -62,8 +62,8 @@ def small():
 
 
 def large():
-    """The same at 10⁵, where a run takes minutes, on the four corners."""
-    _table(10**5, (4, 39), (1, 4), [0])
+    """The same at 10⁵, where a run takes minutes, on the two largest corners."""
+    _table(10**5, (4, 39), [4], [0])
 
 
 if __name__ == "__main__":

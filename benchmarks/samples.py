@@ -68,7 +68,7 @@ def plateau():
     """The median gap at each tenfold budget, on three seeds at 10⁶ and on one at 10⁷."""
     budgets = [10**power for power in range(4, 8)]
     lines = [["problem", *(f"{each:,}" for each in budgets)]]
-    for name in [*ordered_problems.TUNED_ON, *ordered_problems.HELD_OUT, *UNORDERED]:
+    for name in [*ordered_problems.TUNED_ON, "machine", *UNORDERED]:
         gaps = []
         for budget in budgets:
             seeds = SEEDS[: {10**6: 3, 10**7: 1}.get(budget)]

@@ -34,6 +34,11 @@ def test_toy_text_is_solved_and_reported_as_not_low_rank(name):
     assert "no low-rank structure" in agent.history[-1].note
 
 
+def test_a_reward_in_two_states_of_a_small_table_is_not_smoothed_away():
+    env = gym.make("FrozenLake8x8-v1")
+    assert gap(env, lr.LoRaPI(env, gamma=0.95, seed=100).learn(20_000)) < 0.3
+
+
 def test_it_does_no_harm_at_full_rank():
     env = gym.make("lowrank/RandomMDP-v0")
     ours, tabular = (make(env, seed=0).learn(1e5) for make in (lr.LoRaPI, lr.TabularPlanner))

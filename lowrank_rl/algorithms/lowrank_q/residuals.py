@@ -92,6 +92,8 @@ def residual_variance(repeated: Pattern, products: Floats, weights: Floats, fill
     residual = (evidence + TABLE.state_degrees / overall) / (
         information + TABLE.state_degrees / overall**2
     )
-    spreads = np.maximum(2 * information, repeated.row_sums((weights * products) ** 2))
+    spreads = 2 * information
+    if fill < 0.5:  # one such pair must not speak for its whole row
+        spreads = np.maximum(spreads, repeated.row_sums((weights * products) ** 2))
     own = (evidence - 2 * np.sqrt(spreads)) / (information + 1e-9)
     return np.asarray(np.maximum(residual, np.clip(own, 0.1 * overall, 1)))
