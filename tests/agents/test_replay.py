@@ -89,7 +89,7 @@ def test_samples_follow_the_policy_in_a_large_table_with_few_starts():
 def test_learning_in_pieces_is_about_as_good():
     env = small_env(n_states=100, n_actions=100)
     whole, pieces = [], []
-    for seed in range(2):
+    for seed in range(4):
         whole.append(gap(env, lr.LoRaPI(env, seed=seed).learn(2.4e4)))
         agent = lr.LoRaPI(env, seed=seed)
         pieces.append([gap(env, agent.learn(2e3)) for _ in range(12)][-1])

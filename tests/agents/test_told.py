@@ -27,15 +27,15 @@ def blank(env, **arguments):
 
 def test_six_rounds_do_about_as_well_as_learn_with_the_file_as_the_only_state(tmp_path):
     env, path, gaps = small_env(), tmp_path / "a.npz", []
-    for seed in range(3):  # one run's gap varies severalfold
+    for seed in range(5):  # one run's gap varies severalfold
         model = lr.GenerativeModel(env, seed=seed)
         blank(env, seed=seed).save(path)
         for _ in range(6):
             agent = lr.LoRaPI.load(path)
             agent.tell(*(pairs := agent.ask(1200)), *model.sample(*pairs)).save(path)
         gaps.append([gap(env, each) for each in (agent, lr.LoRaPI(env, seed=seed).learn(7200))])
-    asked, learned = np.median(gaps, axis=0)
-    assert asked < 2 * learned + 0.01
+    asked, learned = np.mean(gaps, axis=0)
+    assert asked < 1.5 * learned
     assert (agent.num_timesteps, len(ledger_of(agent).ids)) == (0, 0)
     assert agent.loss_bound < 0.15
 

@@ -12,7 +12,7 @@ from lowrank_rl._types import Floats
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.numerics.pattern import Pattern
 
-_LEAST_SHARE = 1e-9
+_LEAST_SHARES = 1e-9, 1e-4  # the second for rows of too few pairs to show that ρ is any less
 _NEGLIGIBLE = 0.02
 
 
@@ -49,7 +49,9 @@ def split(
     # pairs are repeated because they looked good.
     products = squares[chosen] / kept - scatter[chosen] / (n * (n - 1))
     information = (kept / (repeated.spread(state_noise) / n + repeated.spread(shares) + 1e-6)) ** 2
-    residual = residual_variance(repeated, products, information, tables.fill)
+    # Where most pairs are repeated, as in a log, none was singled out for its misfit.
+    fill = 1 if 2 * len(chosen) > len(counts) else tables.fill
+    residual = residual_variance(repeated, products, information, fill)
     own_weight = 1 / (1 + own / (pattern.spread(residual) + extra * (counts > TABLE.pair_degrees)))
     # A lone pair may stand out, by its state's noise and by its own, where the rest fit well.
     many = np.flatnonzero(counts >= TABLE.lone_repeats)
@@ -88,7 +90,8 @@ def residual_variance(repeated: Pattern, products: Floats, weights: Floats, fill
     error = np.sqrt(capped**2 @ repeated.row_sums((weights * products) ** 2))
     total = capped @ evidence - 3 * error + TABLE.pair_degrees * fill
     total *= min(1, 2 * fill) ** 2
-    overall = np.clip(total / (capped @ information + TABLE.pair_degrees), _LEAST_SHARE, 1)
+    least = _LEAST_SHARES[repeated.shape[1] <= TABLE.pair_degrees]
+    overall = np.clip(total / (capped @ information + TABLE.pair_degrees), least, 1)
     residual = (evidence + TABLE.state_degrees / overall) / (
         information + TABLE.state_degrees / overall**2
     )
