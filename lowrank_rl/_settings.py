@@ -106,7 +106,7 @@ class Settings:
     """The share of the gain on a constant action that a simpler policy may lose, and be chosen."""
 
     # Searching on real episodes
-    search_after: int = 10_000
+    search_after: int = 15_000
     """Samples, which go to the model alone. The search needs far more than the model does."""
     search_patience: int = 4
     """After this many generations in a row that lose to the model's policy, it gives up."""

@@ -113,14 +113,17 @@ class ModelBasedLearner(ReplayLearner):
         return _Collected(sampler.episode_limit, found)
 
     def _search(self, sampler: Sampler, count: int) -> ActorCritic | None:
-        """Once the model has had its samples, real episodes try to better the leading policy."""
+        """Once the model has had its samples, real episodes try to better the leading policy.
+
+        Noise can keep a search going for nothing, so it has only half of a round until it leads.
+        """
         settings, leader, chosen = self.settings, self.leader, self.store.chosen
         if not isinstance(leader, ActorCritic) or chosen < settings.search_after:
             return None
         total = chosen + sampler.budget.left + sampler.budget.reserved
         longest = total // settings.search_episodes
         length = min(filter(None, [self.task.periods, sampler.episode_limit, longest]))
-        end = sampler.budget.left - count
+        end = sampler.budget.left - (count if leader.searched else count // 2)
         return search.Search(sampler, end, length, settings).improved(leader, self._searched)
 
     def prepare_exploration(self) -> None:
