@@ -50,7 +50,7 @@ def test_links_lead_somewhere():
             assert path.exists(), f"{page.name} links to {target}"
             headings = re.findall(r"^#+ (.*)", PAGES.get(path, ""), re.MULTILINE)
             assert not anchor or anchor in [
-                heading.lower().replace(" ", "-") for heading in headings
+                re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings
             ]
 
 
