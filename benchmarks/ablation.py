@@ -1,6 +1,5 @@
 """What each part of the table learner buys: paired runs on tuning seeds, with that part off."""
 
-import dataclasses
 import functools
 from unittest import mock
 
@@ -8,6 +7,7 @@ import numpy as np
 import ordered_problems
 from common import ROOT, choose, crossing, in_parallel, setting, show
 from scipy import stats
+from yardstick.ablations import scaled_at_random
 from yardstick.problems import Ledger
 
 import lowrank_rl as lr
@@ -27,15 +27,6 @@ def _function(name, replacement):
     return lambda _: mock.patch(f"lowrank_rl.algorithms.lowrank_q.{name}", replacement)
 
 
-def _random_factors(seed):
-    """Every setting at once, by a factor between ½ and 2."""
-    rng, changes = np.random.default_rng(seed), {}
-    for field in dataclasses.fields(TABLE):
-        value = field.default * 2 ** rng.uniform(-1, 1)
-        changes[field.name] = round(value) if field.type is int else value
-    return _settings(**changes)(seed)
-
-
 PARTS = {
     "nothing": _settings(),
     "smoothness": _settings(smooth_functions=1, functions_of_several_axes=1),
@@ -46,7 +37,7 @@ PARTS = {
     "latent features": _settings(rows_per_latent=np.inf),
     "slack": _settings(slack=0),
     "lower confidence bound": _settings(lower_bound_errors=0),
-    "random factors": _random_factors,
+    "random factors": lambda seed: mock.patch.dict(vars(TABLE), scaled_at_random(TABLE, seed)),
 }
 
 

@@ -44,12 +44,17 @@ WITHOUT = {
 RANDOM_FACTORS = "random factors"
 
 
+def scaled_at_random(settings, seed):
+    """Each field of a class of settings, times a random factor between ½ and 2."""
+    rng, changes = np.random.default_rng(seed), {}
+    for field in dataclasses.fields(settings):
+        value = field.default * 2 ** rng.uniform(-1, 1)
+        changes[field.name] = round(value) if field.type is int else value
+    return changes
+
+
 def applied(variant, seed):
     """A context in which agents are that variant."""
     if variant == RANDOM_FACTORS:
-        rng, changes = np.random.default_rng(seed), {}
-        for field in dataclasses.fields(Settings):
-            value = field.default * 2 ** rng.uniform(-1, 1)
-            changes[field.name] = round(value) if field.type is int else value
-        return _settings(**changes)
+        return _settings(**scaled_at_random(Settings, seed))
     return WITHOUT.get(variant, contextlib.nullcontext)()
