@@ -34,9 +34,11 @@ def category_factors(
         settings: For the most factors, and what tells one from chance.
         fit: If false, first guesses are enough, which show whether there are any factors.
     """
-    lifted = np.column_stack([np.ones(len(points)), points])
+    rows = _distinct(np.column_stack([codes, points, targets]))
+    lifted = np.column_stack([np.ones(len(rows)), points[rows]])
+    codes, targets = codes[rows], targets[rows]
     count, products = len(known), known[codes][:, :, None] * lifted[:, None]
-    common = np.column_stack([lifted, points**2, products.reshape(len(codes), -1)])  # of f
+    common = np.column_stack([lifted, lifted[:, 1:] ** 2, products.reshape(len(codes), -1)])  # of f
     sums = sparse.csr_array(
         (np.ones(len(codes)), (codes, np.arange(len(codes)))), (count, len(codes))
     )
@@ -101,6 +103,15 @@ def follows_order(points: Floats, places: Floats, targets: Floats) -> bool:
     return False
 
 
+def _distinct(rows: Floats) -> Ints:
+    """Episodes with common random numbers repeat rows, whose noise would pass for an effect.
+
+    Where most rows are repeats, the outcomes are few and their frequencies are the evidence.
+    """
+    firsts = np.sort(np.unique(rows, axis=0, return_index=True)[1])
+    return firsts if 2 * len(firsts) > len(rows) else np.arange(len(rows))
+
+
 def _affected(lifted: Floats, sums: sparse.csr_array, errors: Floats) -> Bools:
     """Which inputs' coefficients differ between the values, in each output, (d + 1, outputs).
 
@@ -136,7 +147,8 @@ def _spectral(
     shares = 1 / np.sqrt(counts + counts.mean())
     own = scores * (shares @ sums)[:, None]
     values, vectors = np.linalg.eigh((totals.T * shares**2) @ totals - own.T @ own)
-    typical = np.mean(own**2) * np.sqrt(2 * len(values) * (counts @ (counts - 1)))
+    squares = np.mean(own**2, axis=1)
+    typical = np.sqrt(len(values) * (np.sum((sums @ squares) ** 2) - squares @ squares))
     found = values > margin * max(-values[0], 2 * typical)
     new = (totals * shares[:, None] ** 2) @ vectors[:, found][:, ::-1]
     return np.asarray(new / (new.std(axis=0) + 1e-30))
