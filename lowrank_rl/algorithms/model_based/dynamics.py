@@ -4,16 +4,15 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from lowrank_rl._settings import Settings
 from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.algorithms.model_based.actions import Actions
 from lowrank_rl.algorithms.model_based.samples import Samples, useful_memory
 from lowrank_rl.algorithms.model_based.states import StateMap
-from lowrank_rl.regression.classification import classifier
+from lowrank_rl.regression.classification import Classifier
 from lowrank_rl.regression.families import FAMILIES, SPARSE
-from lowrank_rl.regression.functions import Function, Scale
+from lowrank_rl.regression.functions import Scale
 from lowrank_rl.regression.rows import error_sizes, sizes_at
 from lowrank_rl.regression.selection import Data, Regression, Selection
 from lowrank_rl.spaces.problem import Spaces
@@ -91,7 +90,7 @@ class DynamicsModel:
         reward: Of a step that does not end the episode, in its own unit.
         sees_next: Whether it takes the next state too.
         last_reward: Of a step that does, or `None` if no episode has ended.
-        end: The log odds of ending, from the mean next state and the action.
+        end: The chance of ending, from the mean next state and the action.
         unit: The reward that was scaled to 1.
         limits: The least and the greatest reward of a step of each kind, in that unit, (2, 2).
         diagnosis: Of the fit.
@@ -101,7 +100,7 @@ class DynamicsModel:
     reward: Regression
     sees_next: bool
     last_reward: Regression | None
-    end: Function | None
+    end: Classifier | None
     unit: float
     limits: Floats
     diagnosis: Diagnosis
@@ -180,7 +179,7 @@ class DynamicsModel:
         if ended.any():
             last = Selection(data.select(ended), FAMILIES, settings).finished(rng)
             # Fitted on the model's own mean next states, it allows for noise and for their errors.
-            end = classifier(_aims(transition, states, means, inputs), ended, settings, rng)
+            end = Classifier.fit(_aims(transition, states, means, inputs), ended, settings, rng)
         parts = usual.targets, data.targets[ended] if ended.any() else usual.targets
         limits = np.array([[each.min(), each.max()] for each in parts])
         held = np.flatnonzero(rewards.held_out)[-300:]
@@ -206,7 +205,7 @@ class DynamicsModel:
         given = transition.triples(pairs, states, change) if self.sees_next else pairs
         rewards, ends = np.clip(self.reward(given)[:, 0], *self.limits[0]), np.zeros(len(states))
         if self.end is not None and self.last_reward is not None:
-            ends = special.expit(self.end(_aims(transition, states, means, inputs))[:, 0])
+            ends = self.end(_aims(transition, states, means, inputs))
             rewards = rewards + ends * (
                 np.clip(self.last_reward(pairs)[:, 0], *self.limits[1]) - rewards
             )
