@@ -102,7 +102,7 @@ class TableSettings:
 
     # Planning and answering
     stale_shift: float = 0.5
-    """Of the noise: how far the values may move before the noise is measured again."""
+    """In standard errors: how far the values may move before the noise or factors are refitted."""
     enough_pairs: int = 6
     """For the best that was sampled in a row to be near the row's true best."""
     lower_bound_errors: float = 2

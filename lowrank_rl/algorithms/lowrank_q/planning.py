@@ -179,6 +179,21 @@ def _is_stale(evaluator: Evaluator, moved: Floats) -> bool:
     )
 
 
+def drift(found: Plan, fitted_to: Floats) -> float:
+    """How far each action's mean has moved out of the factors' reach, in its standard errors.
+
+    The factors were fitted to other values. Where an action decides the next state, a change in
+    that state's value is a change in the action's own factors, which no slope can stand in for.
+    """
+    evaluator, pattern = found.evaluator, found.evaluator.tables.pattern
+    before = evaluator.tables.targets(fitted_to, evaluator.gamma)
+    slopes = found.posterior.means[0] - evaluator.posterior(before).means[0]
+    missed = found.targets - before - pattern.products(slopes, evaluator.right)
+    precisions = evaluator.weights / pattern.spread(evaluator.variances)
+    totals, sums = (np.bincount(pattern.columns, x) for x in (precisions, precisions * missed))
+    return float(np.sqrt(np.mean(sums**2 / (totals + 1e-30))))
+
+
 def unstuck(tables: Tables, gamma: float, policy: Ints) -> Ints:
     """With no discount, going round in circles looks as good as arriving, so a slip can choose it.
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.lowrank_q import confidence, offline, planning
@@ -20,10 +21,11 @@ from lowrank_rl.algorithms.lowrank_q.structure import MAX_FACTORS, Structure, fi
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.algorithms.tables import PolicyTable
 from lowrank_rl.completion.columns import Columns
-from lowrank_rl.completion.covariates import Covariates
+from lowrank_rl.completion.covariates import Covariates, Sites
 
 _LOW_RANK_SHARE = 0.5
 _SIDE_PER_RANK = 5
+_MOST_REFITS = 2
 _WATCHED = 0, 0.5, 0.85  # the periods, as shares of all, that the factors and the samples serve
 
 
@@ -47,30 +49,50 @@ class Refit:
 
     def structure(self) -> Structure:
         """The action factors that suit the last round's values."""
-        task, tables, known = self.task, self.tables, self.known
-        rows = self.bases[0].sites(known.state_lengths, tables.rows)
-        sites = rows, self.bases[1].sites(known.action_lengths, np.arange(task.n_actions))
-        weights = self._weights
+        tables, known = self.tables, self.known
         if known.values.any():
             values = np.atleast_2d(known.values_in(self._units))[:, tables.states]
         else:
-            plans = self._plans(
-                known.columns, Covariates(rows), weights, np.zeros(len(tables.states))
-            )
+            start = np.zeros(len(tables.states))
+            plans = self._plans(known.columns, Covariates(self._sites[0]), self._weights, start)
             values = np.array([found.values for period, found in plans if period in self._watched])
-        old = known.columns, known.auxiliary
-        found = fit_structure(tables, weights, task.gamma * values, old, sites, task.rng)
+        return self._structure(values, known.columns, known.auxiliary)
+
+    def _structure(self, values: Floats, columns: Columns, auxiliary: bool) -> Structure:
+        task, old = self.task, (columns, auxiliary)
+        found = fit_structure(
+            self.tables, self._weights, task.gamma * values, old, self._sites, task.rng
+        )
         return replace(found, values=values[0])
 
+    @cached_property
+    def _sites(self) -> tuple[Sites, Sites]:
+        known, actions = self.known, np.arange(self.task.n_actions)
+        return (
+            self.bases[0].sites(known.state_lengths, self.tables.rows),
+            self.bases[1].sites(known.action_lengths, actions),
+        )
+
     def planned(self, structure: Structure) -> tuple[FitState, list[str]]:
-        """What this round leaves to the next, and why the fit is no success if it is none."""
-        columns, values = structure.columns, structure.values
+        """What this round leaves to the next, and why the fit is no success if it is none.
+
+        The factors are fitted again while planning takes the values out of their reach.
+        """
+        plans = self._plans_with(structure)
+        for _ in range(0 if self.task.periods else _MOST_REFITS):
+            found = next(plans)[1]
+            plans = iter([(0, found)])
+            if planning.drift(found, structure.values) < TABLE.stale_shift:
+                break
+            structure = self._structure(found.values[None], structure.columns, structure.auxiliary)
+            plans = self._plans_with(structure)
         known = replace(
-            self.known, units=self._units, auxiliary=structure.auxiliary, columns=columns
+            self.known, units=self._units, auxiliary=structure.auxiliary, columns=structure.columns
         )
-        return self._concluded(
-            known, self._plans(columns, structure.covariates, self._weights, values)
-        )
+        return self._concluded(known, plans)
+
+    def _plans_with(self, structure: Structure) -> Iterator[tuple[int, Plan]]:
+        return self._plans(structure.columns, structure.covariates, self._weights, structure.values)
 
     @cached_property
     def _weights(self) -> Floats:
