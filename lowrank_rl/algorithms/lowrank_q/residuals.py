@@ -12,7 +12,7 @@ from lowrank_rl._types import Floats
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.numerics.pattern import Pattern
 
-_LEAST_SHARES = 1e-9, 1e-4  # the second for rows of too few pairs to show that ρ is any less
+_LEAST_SHARE = 1e-9
 _NEGLIGIBLE = 0.02
 
 
@@ -49,9 +49,9 @@ def split(
     # pairs are repeated because they looked good.
     products = squares[chosen] / kept - scatter[chosen] / (n * (n - 1))
     information = (kept / (repeated.spread(state_noise) / n + repeated.spread(shares) + 1e-6)) ** 2
-    # Where most pairs are repeated, as in a log, none was singled out for its misfit.
-    fill = 1 if 2 * len(chosen) > len(counts) else tables.fill
-    residual = residual_variance(repeated, products, information, fill)
+    # A fit with a degree of freedom for every few pairs hides its residuals, and saves little.
+    least = max((np.sum(1 - kept) / np.prod(pattern.shape)) ** 2, _LEAST_SHARE)
+    residual = residual_variance(repeated, products, information, tables.fill, least)
     own_weight = 1 / (1 + own / (pattern.spread(residual) + extra * (counts > TABLE.pair_degrees)))
     # A lone pair may stand out, by its state's noise and by its own, where the rest fit well.
     many = np.flatnonzero(counts >= TABLE.lone_repeats)
@@ -77,12 +77,15 @@ def noise(tables: Tables, scatter: Floats) -> tuple[Floats, Floats]:
     return states, pairs / counts
 
 
-def residual_variance(repeated: Pattern, products: Floats, weights: Floats, fill: float) -> Floats:
+def residual_variance(
+    repeated: Pattern, products: Floats, weights: Floats, fill: float, least: float
+) -> Floats:
     """ρ for each state: the weighted mean of its `products`, shrunk towards that of all states.
 
     A false ρ would let lucky pairs win, so the overall mean is taken three standard errors low.
     While the table is mostly empty it is lowered further, as pairs are repeated where the model
-    misfits. A state with plenty of evidence keeps its own mean, less two.
+    misfits. A state with plenty of evidence keeps its own mean, less two. Those errors allow for
+    the scatter of the products themselves, so that no one pair speaks for its row.
     """
     evidence, information = repeated.row_sums(weights * products), repeated.row_sums(weights)
     typical = np.median(information[information > 0]) if information.any() else 0
@@ -90,13 +93,10 @@ def residual_variance(repeated: Pattern, products: Floats, weights: Floats, fill
     error = np.sqrt(capped**2 @ repeated.row_sums((weights * products) ** 2))
     total = capped @ evidence - 3 * error + TABLE.pair_degrees * fill
     total *= min(1, 2 * fill) ** 2
-    least = _LEAST_SHARES[repeated.shape[1] <= TABLE.pair_degrees]
     overall = np.clip(total / (capped @ information + TABLE.pair_degrees), least, 1)
     residual = (evidence + TABLE.state_degrees / overall) / (
         information + TABLE.state_degrees / overall**2
     )
-    spreads = 2 * information
-    if fill < 0.5:  # one such pair must not speak for its whole row
-        spreads = np.maximum(spreads, repeated.row_sums((weights * products) ** 2))
+    spreads = np.maximum(2 * information, repeated.row_sums((weights * products) ** 2))
     own = (evidence - 2 * np.sqrt(spreads)) / (information + 1e-9)
     return np.asarray(np.maximum(residual, np.clip(own, 0.1 * overall, 1)))
