@@ -13,6 +13,7 @@ from lowrank_rl.algorithms.model_based.states import StateMap
 from lowrank_rl.regression.classification import Classifier
 from lowrank_rl.regression.families import FAMILIES, SPARSE
 from lowrank_rl.regression.functions import Scale
+from lowrank_rl.regression.jumps import Jump
 from lowrank_rl.regression.rows import error_sizes, sizes_at
 from lowrank_rl.regression.selection import Data, Regression, Selection
 from lowrank_rl.spaces.problem import Spaces
@@ -89,8 +90,10 @@ class DynamicsModel:
         transition: The change of state.
         reward: Of a step that does not end the episode, in its own unit.
         sees_next: Whether it takes the next state too.
+        jump: A rare bonus or fine on top of it, from the mean next state.
         last_reward: Of a step that does, or `None` if no episode has ended.
         end: The chance of ending, from the mean next state and the action.
+        frontier: See `_frontier`. A step that reaches it is taken to end the episode.
         unit: The reward that was scaled to 1.
         limits: The least and the greatest reward of a step of each kind, in that unit, (2, 2).
         diagnosis: Of the fit.
@@ -99,8 +102,10 @@ class DynamicsModel:
     transition: Transition
     reward: Regression
     sees_next: bool
+    jump: Jump | None
     last_reward: Regression | None
     end: Classifier | None
+    frontier: Scale | None
     unit: float
     limits: Floats
     diagnosis: Diagnosis
@@ -172,25 +177,34 @@ class DynamicsModel:
         )
         usual = data.select(going)
         changes = deltas.data.targets[going[_moving(samples)]] * _spread(transition.bounds)
+        aims, plain = _aims(transition, states, means, inputs), Selection(usual, FAMILIES, settings)
+        places = aims[going]
+        given = places, usual.targets[:, 0], plain.predictions[:, 0]
+        if jump := Jump.found(*given, settings, rng):
+            rest = usual.targets - jump.size * jump.seen[:, None]
+            plain = Selection(usual._replace(targets=rest), FAMILIES, settings)
         rewards, sees_next = _rewards(
-            transition, usual, states[going], inputs[going], changes, settings, rng
+            transition, plain, states[going], inputs[going], changes, settings, rng
         )
         reward, last, end, ended = rewards.finished(rng), None, None, steps.terminated
         if ended.any():
             last = Selection(data.select(ended), FAMILIES, settings).finished(rng)
             # Fitted on the model's own mean next states, it allows for noise and for their errors.
-            end = Classifier.fit(_aims(transition, states, means, inputs), ended, settings, rng)
+            end = Classifier.fit(np.hstack([aims, inputs]), ended, settings, rng)
         parts = usual.targets, data.targets[ended] if ended.any() else usual.targets
         limits = np.array([[each.min(), each.max()] for each in parts])
         held = np.flatnonzero(rewards.held_out)[-300:]
         shown = unit * np.array([rewards.predictions[held, 0], usual.targets[held, 0]])
+        shown[0] += unit * jump(places[held]) if jump else 0
         systematic = np.append(_lasting(deltas), _lasting(rewards))
         return cls(
             transition,
             reward,
             sees_next,
+            jump,
             last,
             end,
+            _frontier(transition, states) if end and 0 < limits[0, 0] == limits[0, 1] else None,
             unit,
             limits,
             Diagnosis(systematic, shown),
@@ -203,9 +217,15 @@ class DynamicsModel:
         transition, inputs = self.transition, self.transition.actions.inputs(actions)
         pairs, means, change = transition.step(states, inputs, residuals)
         given = transition.triples(pairs, states, change) if self.sees_next else pairs
-        rewards, ends = np.clip(self.reward(given)[:, 0], *self.limits[0]), np.zeros(len(states))
+        rewards, ends = self.reward(given)[:, 0], np.zeros(len(states))
+        if self.jump:
+            rewards = rewards + self.jump(_aims(transition, states, means, inputs))
+        rewards = np.clip(rewards, *self.limits[0])
         if self.end is not None and self.last_reward is not None:
-            ends = self.end(_aims(transition, states, means, inputs))
+            ends = self.end(np.hstack([_aims(transition, states, means, inputs), inputs]))
+            if self.frontier:
+                core = states[:, : len(self.frontier.low)] + change
+                ends = np.maximum(ends, (self.frontier.clipped(core) != core).any(axis=1))
             rewards = rewards + ends * (
                 np.clip(self.last_reward(pairs)[:, 0], *self.limits[1]) - rewards
             )
@@ -281,7 +301,7 @@ def _memory(
 
 def _rewards(
     transition: Transition,
-    data: Data,
+    plain: Selection,
     states: Floats,
     inputs: Floats,
     changes: Floats,
@@ -292,10 +312,9 @@ def _rewards(
 
     The next state often makes a reward simple, but only if the model draws it well.
     """
-    plain = Selection(data, FAMILIES, settings)
     if plain.is_exact:
         return plain, False
-    error = plain.error(plain.predictions[(held := plain.held_out), 0])
+    data, error = plain.data, plain.error(plain.predictions[(held := plain.held_out), 0])
     full = Selection(
         data._replace(inputs=transition.triples(data.inputs, states, changes)), FAMILIES, settings
     )
@@ -326,6 +345,22 @@ def _lasting(selection: Selection) -> Floats:
     return np.asarray(np.clip(least / (np.mean(spread**2, axis=0) + 1e-12), 0, 1))
 
 
+def _frontier(transition: Transition, states: Floats) -> Scale:
+    """Just inside the range that was seen, except at walls, on which many samples lie.
+
+    The model holds states within that range, and a policy may learn to lean on its edge. Where
+    staying alive is all that pays, nothing is lost by taking what lies beyond for an end.
+    """
+    bounds = transition.bounds
+    core, margin = states[:, : len(bounds.low)], 1e-3 * (bounds.high - bounds.low)
+    margin[transition.state_map.angles] = -np.inf
+    low, high = (
+        np.where(np.mean(core == edge, axis=0) > 0.01, sign * np.inf, edge - sign * margin)
+        for sign, edge in ((-1, bounds.low), (1, bounds.high))
+    )
+    return replace(bounds, low=low, high=high)
+
+
 def _aims(transition: Transition, states: Floats, means: Floats, inputs: Floats) -> Floats:
     later = transition.state_map.advanced(states, means, inputs)
-    return np.hstack([transition.state_map.features(later, False), inputs])
+    return transition.state_map.features(later, False)

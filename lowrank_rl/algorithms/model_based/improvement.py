@@ -273,17 +273,19 @@ class Improver:
         """The best of each family by return in the model, the best first.
 
         A linear policy, or one with no memory, is preferred unless it loses a share of the gain on
-        a constant action.
+        a constant action. A tie, as between policies that all survive, goes to the one that ends
+        nearest the middle of the samples, where the model is best and no slow drift is under way.
         """
         candidates = candidates + [each.blinded() for each in candidates[::_KEPT] if each.lags]
-        *values, constant = self.values([*candidates, candidates[0].blinded(to_all=True)])
+        found, distances = self._outcomes([*candidates, candidates[0].blinded(to_all=True)])
+        *values, constant = found
         allowance = self._settings.simplicity * (max(values) - constant)
         merits = [
             value + allowance * ((each.line is not None) + 2 * (not each.lags))
             for each, value in zip(candidates, values, strict=True)
         ]
         best: dict[bool, ActorCritic] = {}
-        for index in np.argsort(np.negative(merits), kind="stable"):
+        for index in np.lexsort((distances[:-1], np.negative(merits))):
             best.setdefault(candidates[index].line is None, candidates[index])
         return list(best.values())
 
@@ -292,6 +294,12 @@ class Improver:
 
         A `rival` acts in the place of the last.
         """
+        return self._outcomes(candidates, rival)[0]
+
+    def _outcomes(
+        self, candidates: list[ActorCritic], rival: Act | None = None
+    ) -> tuple[Floats, Floats]:
+        """Their `values`, and the mean square of the standardised states in which they end."""
 
         def act(states: Floats, steps: Ints) -> Floats:
             parts = zip(
@@ -306,10 +314,13 @@ class Improver:
         count = self._settings.model_episodes * (4 if rival else 1)
         start = self._beginnings(count, 0.7)
         length = int(self._task.periods or min(3 * horizon(self._task), _LONGEST_EPISODE))
-        found = self._rollouts.returns(act, len(candidates), start, discount(self._task), length)
+        found, ends = self._rollouts.returns(
+            act, len(candidates), start, discount(self._task), length
+        )
         best = found.max(axis=0)
         usual = best if self._task.periods else best[: int(0.7 * count)]
-        return np.asarray(np.average(found, axis=1, weights=moves.relevance(best, usual)))
+        values = np.average(found, axis=1, weights=moves.relevance(best, usual))
+        return values, np.mean(Scale.of(self._seen)(ends).reshape(len(found), -1) ** 2, axis=1)
 
     def best_constant(self, policy: ActorCritic, length: int) -> Floats:
         """The action of the highest undiscounted return, by the cross-entropy method."""
@@ -334,7 +345,9 @@ class Improver:
             def act(states: Floats, _: Ints, wanted: Floats = wanted) -> Floats:
                 return np.asarray(policies.nearest_allowed(codec, wanted, policy.masks(states)))
 
-            found = self._rollouts.returns(act, len(tried), start, 1, min(length, _LONGEST_EPISODE))
+            found, _ = self._rollouts.returns(
+                act, len(tried), start, 1, min(length, _LONGEST_EPISODE)
+            )
             elite = tried[np.argsort(-found.mean(axis=1), kind="stable")[:6]]
             noise = np.zeros((len(tried) - len(elite), codec.width))
             noise[:, self._actions.amounts] = rng.standard_normal(

@@ -208,13 +208,16 @@ class ModelBasedLearner(ReplayLearner):
         iterations = 2 if _no_signal(samples.steps) else iterations
         widest, found = max(0.6**old.number, 0.15), list[ActorCritic]()
         was_linear = old.policy is not None and old.policy.line is not None
+        thorough = last or old.number < 2 or old.number % 2
         for linear in (True, False):
-            if linear == was_linear or last or old.number < 2 or old.number % 2:
+            if linear == was_linear or thorough:
                 start = found[0] if found and (was_linear or not old.policy) else old.policy
                 first = improver.imitation(start, linear)
                 found += improver.improved(
                     first, linear, iterations // (1 + (linear and not was_linear)), widest
                 )
+        if thorough and old.policy:  # a warm start can be stuck, as on a bound where nothing pays
+            found += improver.improved(improver.imitation(None, True), True, iterations // 2, 1)
         ranked = improver.ranked(found)
         self._fit = _LastFit(ranked[0], len(self.store), old.number + 1, dynamics.diagnosis.rewards)
         amiss = findings.of(dynamics, samples, self.task.spaces.states, limit, bool(ranked[0].lags))

@@ -130,10 +130,10 @@ class Rollouts:
         start: tuple[Floats, Ints],
         gamma: float,
         length: int,
-    ) -> Floats:
+    ) -> tuple[Floats, Floats]:
         """The returns of several policies from the same states, with the same noise, (copies, n).
 
-        `act` gets each policy's states, one policy after another.
+        `act` gets each policy's states, one policy after another. The last of those are given too.
         """
         n = len(start[0])
         states, steps = np.tile(start[0].T.copy(), copies).T, np.tile(start[1], copies)
@@ -146,4 +146,4 @@ class Rollouts:
             paid, weight = paid + weight * rewards, weight * going * gamma
             if weight.max() < 0.02:
                 break
-        return paid.reshape(copies, n)
+        return paid.reshape(copies, n), states
