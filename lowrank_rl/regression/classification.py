@@ -1,7 +1,7 @@
 """The chance of an event, such as the end of an episode."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,10 @@ from lowrank_rl._types import Bools, Floats
 from lowrank_rl.regression import features as kernels
 from lowrank_rl.regression.features import Features
 from lowrank_rl.regression.functions import Function, Scale
+
+_REFINEMENTS = 3
+_WIDEST = 50  # the points' spread in kernel lengths, which single precision can still resolve
+_SHARP = 0.05  # the mean chance that a flag is missed, which needs no refinement
 
 
 @dataclass(frozen=True)
@@ -39,18 +43,63 @@ class Classifier:
         counts = np.bincount(flags)[1 * labels] / np.bincount(labels)[1 * labels]
         points = scale(inputs[rows])
 
-        def fitted(metric: Floats) -> Function:
-            features = Features.of(points, metric / 2, settings.end_anchors, rng)
-            root = settings.end_ridge * features.root
-            weights = kernels.logistic_regression(features(points), labels, counts, root)
-            return Function(scale, features, weights[:, None])
-
-        first = fitted(kernels.unit_metric(points))
+        sample = _Rows(points, labels, counts, settings)
+        _, features, weights = sample.fitted(kernels.unit_metric(points), points, rng)
         border = points[: min(len(marked), 300) if len(marked) > 30 else 300]
-        metric = kernels.bend_metric(first.features, border, first.weights, settings.metric_power)
-        return cls(fitted(metric), 1 / (len(flags) + 1))
+        metric = kernels.bend_metric(features, border, weights, settings.metric_power)
+        _, features, weights = sample.refined(sample.fitted(metric, points, rng), rng)
+        return cls(Function(scale, features, weights), 1 / (len(flags) + 1))
 
     def __call__(self, inputs: Floats) -> Floats:
         """The chances, (n,)."""
         above = special.expit(self.log_odds(inputs)[:, 0]) - self.resolution
         return np.asarray(np.maximum(above, 0) / (1 - self.resolution))
+
+
+class _Fit(NamedTuple):
+    evidence: float
+    features: Features
+    weights: Floats
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Standardised points, their flags, and how many rows each stands for."""
+
+    points: Floats
+    labels: Bools
+    counts: Floats
+    settings: Settings
+
+    def fitted(self, metric: Floats, pool: Floats, rng: np.random.Generator) -> _Fit:
+        """With anchors from the pool, and a prior that is stronger where chance rules."""
+        metric = metric / max(2, self._spread(metric) / _WIDEST)
+        features = Features.of(pool, metric, self.settings.end_anchors, rng)
+        design, best = features(self.points), _Fit(-np.inf, features, np.zeros(0))
+        for ridge in self.settings.end_ridge * 10.0 ** np.arange(4):
+            root = ridge * features.root
+            weights, evidence = kernels.logistic_regression(design, self.labels, self.counts, root)
+            if evidence < best.evidence:
+                break
+            best = _Fit(evidence, features, weights[:, None])
+        return best
+
+    def refined(self, best: _Fit, rng: np.random.Generator) -> _Fit:
+        """A small region needs anchors of its own, and a shorter kernel. They go where it errs."""
+        count, power = self.settings.end_anchors, self.settings.metric_power
+        for _ in range(_REFINEMENTS):
+            _, features, weights = best
+            misses = np.abs(special.expit(features(self.points) @ weights[:, 0]) - self.labels)
+            if misses[self.labels].mean() < _SHARP:
+                break
+            missed = self.points[rng.choice(len(misses), count, p=misses / misses.sum())]
+            metric = kernels.bend_metric(features, missed, weights, power)
+            pool = np.vstack([rng.permutation(features.anchors)[: count // 2], missed[::2]])
+            found = self.fitted(4 * self._spread(features.metric) * metric, pool, rng)
+            if found.evidence < best.evidence:
+                break
+            best = found
+        return best
+
+    def _spread(self, metric: Floats) -> float:
+        return float(np.linalg.norm((self.points @ metric).std(axis=0)))

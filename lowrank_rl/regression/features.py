@@ -157,8 +157,10 @@ class Ridge:
         return self._vectors @ (scores * shrunk[evidences.argmax(axis=0)].T), total
 
 
-def logistic_regression(design: Floats, labels: Floats, counts: Floats, root: Floats) -> Floats:
-    """The most probable weights for the prior N(0, (Rᵀ R)⁻¹), by Newton's method."""
+def logistic_regression(
+    design: Floats, labels: Floats, counts: Floats, root: Floats
+) -> tuple[Floats, float]:
+    """The most probable weights for the prior N(0, (Rᵀ R)⁻¹), and Laplace's log evidence."""
     design = linalg.solve_triangular(root, design.T.astype(float), trans=1).T
     weights, signs = np.zeros(design.shape[1]), 2.0 * labels - 1
 
@@ -170,10 +172,12 @@ def logistic_regression(design: Floats, labels: Floats, counts: Floats, root: Fl
         curvatures = counts * chances * (1 - chances)
         unsure = design[curvatures > 1e-6] * np.sqrt(curvatures[curvatures > 1e-6, None])
         slope = design.T @ (counts * (chances - labels)) + weights
-        step = linalg.cho_solve(linalg.cho_factor(unsure.T @ unsure + np.eye(len(slope))), slope)
+        factor = linalg.cho_factor(unsure.T @ unsure + np.eye(len(slope)))
+        step = linalg.cho_solve(factor, slope)
         if step @ slope < 0.2:
             break
         while cost(weights - step) > cost(weights):
             step /= 2
         weights -= step
-    return np.asarray(linalg.solve_triangular(root, weights))
+    evidence = -cost(weights) - np.log(np.diag(factor[0])).sum()
+    return np.asarray(linalg.solve_triangular(root, weights)), float(evidence)

@@ -7,10 +7,11 @@ import numpy as np
 
 from lowrank_rl._settings import Settings
 from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl.algorithms.model_based import endings
 from lowrank_rl.algorithms.model_based.actions import Actions
+from lowrank_rl.algorithms.model_based.endings import Endings
 from lowrank_rl.algorithms.model_based.samples import Samples, useful_memory
 from lowrank_rl.algorithms.model_based.states import StateMap
-from lowrank_rl.regression.classification import Classifier
 from lowrank_rl.regression.families import FAMILIES, SPARSE
 from lowrank_rl.regression.functions import Scale
 from lowrank_rl.regression.jumps import Jump
@@ -91,9 +92,8 @@ class DynamicsModel:
         reward: Of a step that does not end the episode, in its own unit.
         sees_next: Whether it takes the next state too.
         jump: A rare bonus or fine on top of it, from the mean next state.
-        last_reward: Of a step that does, or `None` if no episode has ended.
-        end: The chance of ending, from the mean next state and the action.
-        frontier: See `_frontier`. A step that reaches it is taken to end the episode.
+        end: `None` if no episode has ended.
+        frontier: See `endings.frontier`. A step that reaches it is taken to end the episode.
         unit: The reward that was scaled to 1.
         limits: The least and the greatest reward of a step of each kind, in that unit, (2, 2).
         diagnosis: Of the fit.
@@ -103,8 +103,7 @@ class DynamicsModel:
     reward: Regression
     sees_next: bool
     jump: Jump | None
-    last_reward: Regression | None
-    end: Classifier | None
+    end: Endings | None
     frontier: Scale | None
     unit: float
     limits: Floats
@@ -178,33 +177,32 @@ class DynamicsModel:
         usual = data.select(going)
         changes = deltas.data.targets[going[_moving(samples)]] * _spread(transition.bounds)
         aims, plain = _aims(transition, states, means, inputs), Selection(usual, FAMILIES, settings)
-        places = aims[going]
-        given = places, usual.targets[:, 0], plain.predictions[:, 0]
+        given = aims[going], usual.targets[:, 0], plain.predictions[:, 0]
         if jump := Jump.found(*given, settings, rng):
             rest = usual.targets - jump.size * jump.seen[:, None]
             plain = Selection(usual._replace(targets=rest), FAMILIES, settings)
         rewards, sees_next = _rewards(
             transition, plain, states[going], inputs[going], changes, settings, rng
         )
-        reward, last, end, ended = rewards.finished(rng), None, None, steps.terminated
+        reward, ended, end, frontier = rewards.finished(rng), steps.terminated, None, None
         if ended.any():
-            last = Selection(data.select(ended), FAMILIES, settings).finished(rng)
-            # Fitted on the model's own mean next states, it allows for noise and for their errors.
-            end = Classifier.fit(np.hstack([aims, inputs]), ended, settings, rng)
+            end = Endings.fit(data, np.hstack([aims, inputs]), ended, settings, rng)
+            if 0 < usual.targets.min() == usual.targets.max():
+                cores = states[:, : len(state_map.periods)]
+                frontier = endings.frontier(transition.bounds, cores, state_map.angles)
         parts = usual.targets, data.targets[ended] if ended.any() else usual.targets
         limits = np.array([[each.min(), each.max()] for each in parts])
         held = np.flatnonzero(rewards.held_out)[-300:]
         shown = unit * np.array([rewards.predictions[held, 0], usual.targets[held, 0]])
-        shown[0] += unit * jump(places[held]) if jump else 0
+        shown[0] += unit * jump(aims[going][held]) if jump else 0
         systematic = np.append(_lasting(deltas), _lasting(rewards))
         return cls(
             transition,
             reward,
             sees_next,
             jump,
-            last,
             end,
-            _frontier(transition, states) if end and 0 < limits[0, 0] == limits[0, 1] else None,
+            frontier,
             unit,
             limits,
             Diagnosis(systematic, shown),
@@ -220,15 +218,16 @@ class DynamicsModel:
         rewards, ends = self.reward(given)[:, 0], np.zeros(len(states))
         if self.jump:
             rewards = rewards + self.jump(_aims(transition, states, means, inputs))
-        rewards = np.clip(rewards, *self.limits[0])
-        if self.end is not None and self.last_reward is not None:
-            ends = self.end(np.hstack([_aims(transition, states, means, inputs), inputs]))
+        rewards = np.clip(rewards.astype(float), *self.limits[0])
+        if self.end:
+            aims = np.hstack([_aims(transition, states, means, inputs), inputs])
+            ends = self.end.chance(aims)
             if self.frontier:
                 core = states[:, : len(self.frontier.low)] + change
                 ends = np.maximum(ends, (self.frontier.clipped(core) != core).any(axis=1))
-            rewards = rewards + ends * (
-                np.clip(self.last_reward(pairs)[:, 0], *self.limits[1]) - rewards
-            )
+            if len(rows := np.flatnonzero(ends)):
+                last = np.clip(self.end.reward(pairs[rows])[:, 0], *self.limits[1])
+                rewards[rows] += ends[rows] * (last - rewards[rows])
         return rewards, transition.state_map.advanced(states, change, inputs), 1 - ends
 
 
@@ -343,22 +342,6 @@ def _lasting(selection: Selection) -> Floats:
     )
     least = products.mean(axis=0) - 2 * products.std(axis=0) / len(rows) ** 0.5
     return np.asarray(np.clip(least / (np.mean(spread**2, axis=0) + 1e-12), 0, 1))
-
-
-def _frontier(transition: Transition, states: Floats) -> Scale:
-    """Just inside the range that was seen, except at walls, on which many samples lie.
-
-    The model holds states within that range, and a policy may learn to lean on its edge. Where
-    staying alive is all that pays, nothing is lost by taking what lies beyond for an end.
-    """
-    bounds = transition.bounds
-    core, margin = states[:, : len(bounds.low)], 1e-3 * (bounds.high - bounds.low)
-    margin[transition.state_map.angles] = -np.inf
-    low, high = (
-        np.where(np.mean(core == edge, axis=0) > 0.01, sign * np.inf, edge - sign * margin)
-        for sign, edge in ((-1, bounds.low), (1, bounds.high))
-    )
-    return replace(bounds, low=low, high=high)
 
 
 def _aims(transition: Transition, states: Floats, means: Floats, inputs: Floats) -> Floats:

@@ -27,6 +27,7 @@ Start = tuple[Floats, Ints]
 """States of the model, and how far into its episode each is."""
 
 _KEPT = 3  # policies from a run of iterations
+_CONTENDERS = 4  # of them
 _POOL = 3000  # states that stand for all that were sampled
 _LONGEST_EPISODE = 200  # in the model
 
@@ -277,15 +278,23 @@ class Improver:
         nearest the middle of the samples, where the model is best and no slow drift is under way.
         """
         candidates = candidates + [each.blinded() for each in candidates[::_KEPT] if each.lags]
-        found, distances = self._outcomes([*candidates, candidates[0].blinded(to_all=True)])
-        *values, constant = found
-        allowance = self._settings.simplicity * (max(values) - constant)
-        merits = [
-            value + allowance * ((each.line is not None) + 2 * (not each.lags))
-            for each, value in zip(candidates, values, strict=True)
-        ]
+        count = self._settings.model_episodes
+        found, distances = self._outcomes([*candidates, candidates[0].blinded(to_all=True)], count)
+        values = found.mean(axis=1)
+        allowance = self._settings.simplicity * (values[:-1].max() - values[-1])
+        bonuses = allowance * np.array(
+            [(x.line is not None) + 2 * (not x.lags) for x in candidates]
+        )
+        merits = values[:-1] + bonuses
+        # Where noise could hide a better one, the leaders play many more episodes.
+        leaders = np.argsort(-merits, kind="stable")[:_CONTENDERS]
+        doubts = 2 * np.std(found[leaders] - found[leaders[0]], axis=1) / np.sqrt(count)
+        if np.any(merits[leaders] + doubts > merits[leaders[0]] + abs(allowance)):
+            again = self._outcomes([candidates[i] for i in leaders], 8 * count)[0].mean(axis=1)
+            again += bonuses[leaders]
+            merits[leaders] = again - again.max() + merits.max()
         best: dict[bool, ActorCritic] = {}
-        for index in np.lexsort((distances[:-1], np.negative(merits))):
+        for index in np.lexsort((distances[:-1], -merits)):
             best.setdefault(candidates[index].line is None, candidates[index])
         return list(best.values())
 
@@ -294,12 +303,13 @@ class Improver:
 
         A `rival` acts in the place of the last.
         """
-        return self._outcomes(candidates, rival)[0]
+        count = self._settings.model_episodes * (4 if rival else 1)
+        return np.asarray(self._outcomes(candidates, count, rival)[0].mean(axis=1))
 
     def _outcomes(
-        self, candidates: list[ActorCritic], rival: Act | None = None
+        self, candidates: list[ActorCritic], count: int, rival: Act | None = None
     ) -> tuple[Floats, Floats]:
-        """Their `values`, and the mean square of the standardised states in which they end."""
+        """Weighted returns, (candidates, count), and how far from the samples' middle each ends."""
 
         def act(states: Floats, steps: Ints) -> Floats:
             parts = zip(
@@ -311,7 +321,6 @@ class Improver:
                 actions[-count:] = rival(states[-count:], steps[-count:])
             return actions
 
-        count = self._settings.model_episodes * (4 if rival else 1)
         start = self._beginnings(count, 0.7)
         length = int(self._task.periods or min(3 * horizon(self._task), _LONGEST_EPISODE))
         found, ends = self._rollouts.returns(
@@ -319,8 +328,10 @@ class Improver:
         )
         best = found.max(axis=0)
         usual = best if self._task.periods else best[: int(0.7 * count)]
-        values = np.average(found, axis=1, weights=moves.relevance(best, usual))
-        return values, np.mean(Scale.of(self._seen)(ends).reshape(len(found), -1) ** 2, axis=1)
+        weights = moves.relevance(best, usual)
+        return found * weights / weights.mean(), np.mean(
+            Scale.of(self._seen)(ends).reshape(len(found), -1) ** 2, axis=1
+        )
 
     def best_constant(self, policy: ActorCritic, length: int) -> Floats:
         """The action of the highest undiscounted return, by the cross-entropy method."""
