@@ -35,6 +35,8 @@ class TableSettings:
     """A further state is sampled for each so many samples, up to `many_rows`."""
     samples_per_late_row: int = 16
     """And beyond."""
+    few_starts: float = 0.1
+    """Episodes begin in few states if they begin in at most this share of them."""
     following_share: float = 0.8
     """Of a round, for roll-outs of the policy, where those reach few of many states."""
 

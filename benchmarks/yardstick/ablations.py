@@ -12,6 +12,7 @@ from lowrank_rl.algorithms.model_based import dynamics, exploration, steps
 from lowrank_rl.algorithms.model_based.states import StateMap
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.regression import families
+from lowrank_rl.regression.jumps import Jump
 
 
 def _settings(**changes):
@@ -26,6 +27,7 @@ WITHOUT = {
     "sparse terms": lambda: _settings(most_terms=0),
     "quadratic forms": lambda: mock.patch.object(dynamics, "FAMILIES", families.FAMILIES[:2]),
     "the model's kernel": lambda: _settings(model_anchors=0),
+    "jumps in the reward": lambda: mock.patch.object(Jump, "found", return_value=None),
     "memory": lambda: _settings(memory_gain=np.inf),
     "angles": lambda: mock.patch.object(StateMap, "found", _no_angles),
     "action factors": lambda: _settings(factor_margin=np.inf),

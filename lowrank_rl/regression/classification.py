@@ -43,7 +43,7 @@ class Classifier:
         counts = np.bincount(flags)[1 * labels] / np.bincount(labels)[1 * labels]
         points = scale(inputs[rows])
 
-        sample = _Rows(points, labels, counts, settings)
+        sample = _Labelled(points, labels, counts, settings)
         _, features, weights = sample.fitted(kernels.unit_metric(points), points, rng)
         border = points[: min(len(marked), 300) if len(marked) > 30 else 300]
         metric = kernels.bend_metric(features, border, weights, settings.metric_power)
@@ -63,7 +63,7 @@ class _Fit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _Labelled:
     """Standardised points, their flags, and how many rows each stands for."""
 
     points: Floats

@@ -36,7 +36,12 @@ def test_toy_text_is_solved_and_reported_as_not_low_rank(name):
 
 def test_a_reward_in_two_states_of_a_small_table_is_not_smoothed_away():
     env = gym.make("FrozenLake8x8-v1")
-    assert gap(env, lr.LoRaPI(env, gamma=0.95, seed=100).learn(20_000)) < 0.3
+    assert gap(env, lr.LoRaPI(env, gamma=0.95, seed=100).learn(20_000)) < 0.15
+
+
+def test_a_narrow_table_is_not_blurred_by_a_fit_that_saves_nothing():
+    env = gym.make("CliffWalkingSlippery-v1")
+    assert gap(env, lr.LoRaPI(env, gamma=0.95, seed=100).learn(3000)) < 0.03
 
 
 def test_it_does_no_harm_at_full_rank():

@@ -38,5 +38,5 @@ def test_logistic_regression_agrees_with_a_general_optimiser(rng):
     exact = optimize.minimize(
         lambda w: w @ w / 2 + np.logaddexp(0, (1 - 2 * labels) * (design @ w)).sum(), np.zeros(3)
     ).x
-    found = regression.logistic_regression(design, labels, np.ones(300), np.eye(3))
+    found, _ = regression.logistic_regression(design, labels, np.ones(300), np.eye(3))
     np.testing.assert_allclose(found, exact, atol=0.1)

@@ -105,6 +105,16 @@ def test_the_rank_and_the_span_of_a_categorys_effects_are_found(rank):
     assert np.linalg.norm(truth - basis @ (basis.T @ truth)) <= 0.15 * np.linalg.norm(truth)
 
 
+def test_a_favourite_value_and_repeated_rows_change_no_rank():
+    rng = np.random.default_rng(0)
+    points, truth = rng.normal(size=(7000, 10)), rng.normal(size=(1000, 3))
+    codes = rng.integers(1000, size=7000) * (np.arange(7000) > 2500)
+    targets = np.sum(points[:, :3] * truth[codes], axis=1) + rng.normal(size=7000)
+    rows = np.append(np.arange(7000), np.arange(5500, 7000))
+    given = points[rows], codes[rows], np.zeros((1000, 0)), targets[rows, None]
+    assert category_factors(*given, Settings()).shape[1] == 3
+
+
 def test_an_order_is_told_from_a_shuffle():
     rng = np.random.default_rng(0)
     points, codes = rng.normal(size=(500, 2)), rng.integers(400, size=500)

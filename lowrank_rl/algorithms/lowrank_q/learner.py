@@ -101,7 +101,7 @@ class LowRankQLearner(ReplayLearner, TableLearner):
             return False
         self.see_initial_states(sampler, self.settings.initial_states)
         counts, n = np.bincount(store.initial_states), len(store.initial_states)
-        return bool(counts @ (counts - 1) > 10 * n * (n - 1) / n_states)
+        return bool(counts @ (counts - 1) > n * (n - 1) / (TABLE.few_starts * n_states))
 
     def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
         """See `ReplayLearner`. Actions need have no order, so any other is as near as the next."""
