@@ -27,7 +27,7 @@ Start = tuple[Floats, Ints]
 """States of the model, and how far into its episode each is."""
 
 _KEPT = 3  # policies from a run of iterations
-_CONTENDERS = 4  # of them
+_CONTENDERS = 4  # the leading policies, which play more episodes if their order is in doubt
 _POOL = 3000  # states that stand for all that were sampled
 _LONGEST_EPISODE = 200  # in the model
 
