@@ -1,11 +1,19 @@
+import gc
+import os
 import signal
 
 import pytest
 from hypothesis import settings
 
+# Tests run side by side on small matrices, so more threads would only wait on each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no later collection walks through all the modules again
 
 
 @pytest.fixture

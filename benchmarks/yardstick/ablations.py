@@ -8,7 +8,8 @@ import numpy as np
 
 from lowrank_rl._settings import Settings
 from lowrank_rl.agents.trials import Trials
-from lowrank_rl.algorithms.model_based import dynamics, exploration, steps
+from lowrank_rl.algorithms.model_based import dynamics, exploration, novelty, steps
+from lowrank_rl.algorithms.model_based.endings import Endings
 from lowrank_rl.algorithms.model_based.states import StateMap
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.regression import families
@@ -35,6 +36,12 @@ WITHOUT = {
         exploration, "untried_values", return_value=[]
     ),
     "leverage of states": lambda: _settings(leverage_power=0),
+    "seeking new states": lambda: mock.patch.object(
+        novelty, "pays_only_for_acting", return_value=False
+    ),
+    "ends at the edge of what was seen": lambda: mock.patch.object(
+        Endings, "with_frontier", lambda self, *_: self
+    ),
     "branching": lambda: _settings(episode_share=2),
     "exploring within sight": lambda: _settings(loss_ratio=np.inf),
     "momentum": lambda: _settings(momentum=0),

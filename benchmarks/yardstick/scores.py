@@ -118,11 +118,12 @@ def peers(seeds):
 
 
 def ablation(seeds):
-    """The quick problems at 2,000 samples, without each part in turn, on tuning seeds."""
+    """The quick problems and two that end, at 2,000 samples, without each part in turn."""
     seeds, lines = [TUNING_SEED + seed for seed in seeds], []
-    whole = _scores(problems.QUICK, seeds, budget=2000)
+    names = [*problems.QUICK, "MountainCar-v0", "InvertedPendulum-v5"]
+    whole = _scores(names, seeds, budget=2000)
     for variant in [*ablations.WITHOUT, ablations.RANDOM_FACTORS]:
-        found = _scores(problems.QUICK, seeds, budget=2000, variant=variant)
+        found = _scores(names, seeds, budget=2000, variant=variant)
         changes = {name: found[name] - whole[name] for name in whole}
         every, worst = (
             np.ravel(list(changes.values())),

@@ -70,14 +70,15 @@ class Columns:
         return np.asarray(turn @ self.source.shrinker((turn.T @ vectors)[None]).means[0])
 
     def transformed(self, transform: Floats) -> "Columns":
-        """The factors T w."""
+        """The factors T w. With none left there is nothing to refit, so the last fit goes too."""
+        source = self.source if len(transform) else None
         return Columns(
             transform @ self.means,
             sandwich(transform, self.covariances),
             transform @ self.prior_covariance @ transform.T,
             self.scales,
             transform**2 @ self.trend if self.trend.size else self.trend,
-            self.source and replace(self.source, transform=transform @ self.source.transform),
+            source and replace(source, transform=transform @ source.transform),
         )
 
     def extended(self, new: Floats) -> "Columns":

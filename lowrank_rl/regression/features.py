@@ -1,5 +1,6 @@
 """Kernel regression on points of any dimension, anchored where leverage is high."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -117,11 +118,11 @@ def bend_metric(features: Features, points: Floats, weights: Floats, power: floa
     )
 
 
-def leverage(rows: Floats, design: Floats, root: Floats) -> Floats:
-    """φᵀ (Φᵀ Φ + Rᵀ R)⁻¹ φ, the posterior variance at each of the `rows` φ."""
+def leverage(design: Floats, root: Floats) -> Callable[[Floats], Floats]:
+    """From rows φ to φᵀ (Φᵀ Φ + Rᵀ R)⁻¹ φ, the posterior variance at each."""
     design = design.astype(float)
     factor = linalg.cholesky(design.T @ design + root.T @ root)
-    return np.asarray(np.sum(linalg.solve_triangular(factor, rows.T, trans=1) ** 2, axis=0))
+    return lambda rows: np.sum(linalg.solve_triangular(factor, rows.T, trans=1) ** 2, axis=0)
 
 
 class Ridge:

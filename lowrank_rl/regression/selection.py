@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import stats
 
 from lowrank_rl import _files
 from lowrank_rl._settings import Settings
@@ -101,7 +100,7 @@ class Selection:
         self._some = np.sort(order[count:][: settings.grown(settings.search_rows, n)])
         self._dictionary = Dictionary(self._points[self._some])
         self._families = families if count else ()
-        self._ranks = (stats.rankdata(self._points, axis=0) / n - 0.5) * 12**0.5
+        self._ranks = (_ranks(self._points) / n - 0.5) * 12**0.5
         self.predictions = np.median(data.targets, axis=0) + 0 * data.targets
         self._choices: list[tuple[Terms, Family | None]]
         for _ in range(2):
@@ -269,3 +268,12 @@ class Selection:
                     :, (uses[output] - 1) * len(wanting) + place
                 ]
         return Features.of(self._points, features.metric, anchors, rng), uses
+
+
+def _ranks(points: Floats) -> Floats:
+    """Within each column, from 1; ties share their mean. `scipy.stats` would double import time."""
+    ranks = np.empty(points.shape, order="F")
+    for axis, (column, ordered) in enumerate(zip(points.T, np.sort(points.T), strict=True)):
+        below, through = (np.searchsorted(ordered, column, side) for side in ("left", "right"))
+        ranks[:, axis] = (below + 1 + through) / 2
+    return ranks

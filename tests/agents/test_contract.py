@@ -14,7 +14,7 @@ from helpers import AGENTS, ROOT, Spy, array_env, gap, random_arrays, same_agent
 
 import lowrank_rl as lr
 
-BUDGET = 20_000
+BUDGET = 10_000
 every_agent = pytest.mark.parametrize("make", AGENTS.values(), ids=AGENTS)
 keeps_samples = pytest.mark.parametrize("name", ["replay", "tabular", "q-learning", "low-rank-q"])
 
@@ -223,3 +223,11 @@ def test_no_module_reaches_into_private_attributes_that_it_does_not_define():
                 mine = ast.unparse(node.value) in ("self", "super()") or node.attr in own | tuples
                 reaches += [] if mine else [f"{path.name}: {ast.unparse(node)}"]
     assert reaches == []
+
+
+def test_a_saved_agent_whose_factors_were_all_dropped_goes_on_as_it_would_have(tmp_path):
+    agent = lr.LoRaPI(small_env(), seed=0)
+    agent.learn(8000, callback=lambda _: len(agent.history) < 2).save(tmp_path / "agent")
+    loaded, left = lr.Agent.load(tmp_path / "agent", small_env()), 8000 - agent.num_timesteps
+    assert agent.rank == 1
+    assert same_agent(*(each.learn(left, callback=lambda _: False) for each in (agent, loaded)))

@@ -2,9 +2,14 @@
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from gymnasium.wrappers import TimeLimit
 
 import lowrank_rl as lr
+from lowrank_rl._settings import Settings
+from lowrank_rl.agents.agent import learner_of
+from lowrank_rl.algorithms.model_based import novelty
+from lowrank_rl.data.store import Transitions
 
 
 class Probe(gym.Env):
@@ -41,6 +46,20 @@ class Track(gym.Env):
         return self.state, -1e6 if crashed else -float(place**2), crashed, False, {}
 
 
+class River(Track):
+    """A boat pays for rowing, and 100 waits far upstream. The current undoes random strokes."""
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = np.zeros(2)
+        return self.state, {}
+
+    def step(self, action):
+        self.state = np.array([max(self.state[0] + action[0] - 0.5, 0), action[0]])
+        arrived = bool(self.state[0] > 16)
+        return self.state, 100 * arrived - float(action[0] ** 2), arrived, False, {}
+
+
 def mean_return(env, budget):
     agent = lr.LoRaPI(env, gamma=0.95, seed=0).learn(budget)
     return lr.evaluate(env, agent, episodes=10, seed=1).mean_return
@@ -52,3 +71,26 @@ def test_a_bonus_that_was_met_a_few_times_is_sought_and_held():
 
 def test_a_huge_penalty_far_away_does_not_frighten_it_off_the_best_place():
     assert mean_return(TimeLimit(Track(), 50), 1000) > -2  # standing still costs 17
+
+
+def test_a_far_goal_is_met_by_seeking_new_states_while_only_acting_has_a_cost():
+    """Without that, the boat gets no further than 12.3 on three seeds."""
+    agent = lr.LoRaPI(TimeLimit(River(), 80), gamma=0.9, seed=0)
+    store = learner_of(agent).store
+    agent.learn(1100, callback=lambda _: not store.all().terminated.any())
+    assert store.all().terminated.any()
+
+
+@pytest.mark.parametrize(
+    ("reward", "expected"),
+    [
+        (lambda s, a: -np.ones(len(s)), True),
+        (lambda s, a: 3 - abs(a) - 2 * a**2, True),
+        (lambda s, a: -(a**2) + (s > 0.95), False),
+        (lambda s, a: -(a**2) - 0.01 * s, False),
+    ],
+)
+def test_a_reward_that_depends_on_the_state_is_told_from_a_cost_of_acting(reward, expected):
+    s, a = np.random.default_rng(0).uniform(-1, 1, (2, 200))
+    steps = Transitions(s[:, None], a[:, None], reward(s, a), s[:, None], np.zeros(200, bool))
+    assert novelty.pays_only_for_acting(steps, Settings()) == expected

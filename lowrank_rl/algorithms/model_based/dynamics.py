@@ -1,5 +1,6 @@
 """A model of the simulator, fitted to its samples, in which roll-outs cost no more of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from lowrank_rl._settings import Settings
 from lowrank_rl._types import Bools, Floats, Ints
-from lowrank_rl.algorithms.model_based import endings
 from lowrank_rl.algorithms.model_based.actions import Actions
 from lowrank_rl.algorithms.model_based.endings import Endings
 from lowrank_rl.algorithms.model_based.samples import Samples, useful_memory
@@ -93,18 +93,16 @@ class DynamicsModel:
         sees_next: Whether it takes the next state too.
         jump: A rare bonus or fine on top of it, from the mean next state.
         end: `None` if no episode has ended.
-        frontier: See `endings.frontier`. A step that reaches it is taken to end the episode.
         unit: The reward that was scaled to 1.
         limits: The least and the greatest reward of a step of each kind, in that unit, (2, 2).
         diagnosis: Of the fit.
     """
 
     transition: Transition
-    reward: Regression
+    reward: Callable[[Floats], Floats]
     sees_next: bool
     jump: Jump | None
     end: Endings | None
-    frontier: Scale | None
     unit: float
     limits: Floats
     diagnosis: Diagnosis
@@ -184,29 +182,20 @@ class DynamicsModel:
         rewards, sees_next = _rewards(
             transition, plain, states[going], inputs[going], changes, settings, rng
         )
-        reward, ended, end, frontier = rewards.finished(rng), steps.terminated, None, None
+        reward, ended, end = rewards.finished(rng), steps.terminated, None
         if ended.any():
             end = Endings.fit(data, np.hstack([aims, inputs]), ended, settings, rng)
             if 0 < usual.targets.min() == usual.targets.max():
                 cores = states[:, : len(state_map.periods)]
-                frontier = endings.frontier(transition.bounds, cores, state_map.angles)
+                end = end.with_frontier(transition.bounds, cores, state_map.angles)
         parts = usual.targets, data.targets[ended] if ended.any() else usual.targets
         limits = np.array([[each.min(), each.max()] for each in parts])
         held = np.flatnonzero(rewards.held_out)[-300:]
         shown = unit * np.array([rewards.predictions[held, 0], usual.targets[held, 0]])
         shown[0] += unit * jump(aims[going][held]) if jump else 0
         systematic = np.append(_lasting(deltas), _lasting(rewards))
-        return cls(
-            transition,
-            reward,
-            sees_next,
-            jump,
-            end,
-            frontier,
-            unit,
-            limits,
-            Diagnosis(systematic, shown),
-        )
+        diagnosis = Diagnosis(systematic, shown)
+        return cls(transition, reward, sees_next, jump, end, unit, limits, diagnosis)
 
     def step(
         self, states: Floats, actions: Floats, residuals: Floats
@@ -216,15 +205,12 @@ class DynamicsModel:
         pairs, means, change = transition.step(states, inputs, residuals)
         given = transition.triples(pairs, states, change) if self.sees_next else pairs
         rewards, ends = self.reward(given)[:, 0], np.zeros(len(states))
+        aims = _aims(transition, states, means, inputs) if self.jump or self.end else states
         if self.jump:
-            rewards = rewards + self.jump(_aims(transition, states, means, inputs))
+            rewards = rewards + self.jump(aims)
         rewards = np.clip(rewards.astype(float), *self.limits[0])
         if self.end:
-            aims = np.hstack([_aims(transition, states, means, inputs), inputs])
-            ends = self.end.chance(aims)
-            if self.frontier:
-                core = states[:, : len(self.frontier.low)] + change
-                ends = np.maximum(ends, (self.frontier.clipped(core) != core).any(axis=1))
+            ends = self.end(np.hstack([aims, inputs]), states[:, : change.shape[1]] + change)
             if len(rows := np.flatnonzero(ends)):
                 last = np.clip(self.end.reward(pairs[rows])[:, 0], *self.limits[1])
                 rewards[rows] += ends[rows] * (last - rewards[rows])

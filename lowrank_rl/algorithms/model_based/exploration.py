@@ -1,4 +1,4 @@
-"""Where the next samples go: exploring actions, and states of high leverage."""
+"""Where the next samples go: exploring actions, and the states to ask about."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowrank_rl._settings import Settings
-from lowrank_rl._types import Floats, Ints
+from lowrank_rl._types import Floats
 from lowrank_rl.algorithms import policies, schedule
+from lowrank_rl.algorithms.model_based import novelty
 from lowrank_rl.algorithms.model_based.actions import Choice
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.policies import Observed
 from lowrank_rl.data.store import Transitions
-from lowrank_rl.regression import features as kernels
 from lowrank_rl.regression.factors import follows_order
-from lowrank_rl.regression.features import Features
 from lowrank_rl.regression.functions import Scale
 from lowrank_rl.simulators.rollouts import TimeStep
 from lowrank_rl.spaces.codec import Codec
@@ -146,24 +145,11 @@ def untried_values(policy: ActorCritic, steps: Transitions) -> list[tuple[Choice
     return found
 
 
-def leveraged(
-    states: Floats, seen: Floats, count: int, power: float, rng: np.random.Generator
-) -> Ints:
-    """Draw states by a power of their leverage in a regression on the points seen so far."""
-    seen = seen[rng.integers(len(seen), size=1500)]
-    scale = Scale.of(seen)
-    states, seen = scale(states), scale(seen)
-    features = Features.of(np.vstack([states, seen[:100]]), kernels.unit_metric(seen), 60, rng)
-    scores = kernels.leverage(features(states), features(seen), 0.1 * features.root)
-    scores = (scores / scores.max()) ** power
-    return np.asarray(rng.choice(len(states), count, p=scores / scores.sum()))
-
-
 def asked_states(codec: Codec, steps: Transitions, count: int, rng: np.random.Generator) -> Floats:
     """For `ask`: states that were reached, half of them by leverage; at first, any in the box."""
     if len(reached := steps.next_states[~steps.terminated]):
         pool = reached[rng.integers(len(reached), size=max(count, 5000))]
-        picks = leveraged(pool[:5000], steps.states, count // 2, 1, rng)
+        picks = novelty.leveraged(pool[:5000], steps.states, count // 2, 1, rng)
         return np.asarray(rng.permutation(np.vstack([pool[picks], pool[: count - len(picks)]])))
     if not (codec.high - codec.low < 1e30).all():
         raise ValueError(

@@ -285,18 +285,24 @@ class Improver:
         bonuses = allowance * np.array(
             [(x.line is not None) + 2 * (not x.lags) for x in candidates]
         )
-        merits = values[:-1] + bonuses
-        # Where noise could hide a better one, the leaders play many more episodes.
-        leaders = np.argsort(-merits, kind="stable")[:_CONTENDERS]
-        doubts = 2 * np.std(found[leaders] - found[leaders[0]], axis=1) / np.sqrt(count)
-        if np.any(merits[leaders] + doubts > merits[leaders[0]] + abs(allowance)):
-            again = self._outcomes([candidates[i] for i in leaders], 8 * count)[0].mean(axis=1)
-            again += bonuses[leaders]
-            merits[leaders] = again - again.max() + merits.max()
+        merits = self._settled(candidates, found[:-1], bonuses, abs(allowance))
         best: dict[bool, ActorCritic] = {}
         for index in np.lexsort((distances[:-1], -merits)):
             best.setdefault(candidates[index].line is None, candidates[index])
         return list(best.values())
+
+    def _settled(
+        self, candidates: list[ActorCritic], returns: Floats, bonuses: Floats, allowance: float
+    ) -> Floats:
+        """Mean returns plus bonuses. Where noise could hide a better leader, they play again."""
+        merits, count = returns.mean(axis=1) + bonuses, returns.shape[1]
+        leaders = np.argsort(-merits, kind="stable")[:_CONTENDERS]
+        doubts = 2 * np.std(returns[leaders] - returns[leaders[0]], axis=1) / np.sqrt(count)
+        if np.any(merits[leaders] + doubts > merits[leaders[0]] + allowance):
+            again = self._outcomes([candidates[i] for i in leaders], 8 * count)[0].mean(axis=1)
+            again += bonuses[leaders]
+            merits[leaders] = again - again.max() + merits.max()
+        return np.asarray(merits)
 
     def values(self, candidates: list[ActorCritic], rival: Act | None = None) -> Floats:
         """Each one's discounted return in the model, from first states and from later ones.

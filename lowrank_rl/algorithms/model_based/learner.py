@@ -9,7 +9,7 @@ from lowrank_rl import _files
 from lowrank_rl._types import Arrays, Floats, Ints
 from lowrank_rl.algorithms import policies, schedule
 from lowrank_rl.algorithms.learner import Summary, Task
-from lowrank_rl.algorithms.model_based import counterfactual, exploration, findings, search
+from lowrank_rl.algorithms.model_based import counterfactual, exploration, findings, novelty, search
 from lowrank_rl.algorithms.model_based.dynamics import FEWEST, DynamicsModel
 from lowrank_rl.algorithms.model_based.improvement import Improver
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
@@ -71,7 +71,8 @@ class ModelBasedLearner(ReplayLearner):
         self._improver: Improver | None = None
         self._searched: ActorCritic | None = None
         self._untried: list[Any] = []
-        self._no_signal, self._reach = True, 1.0
+        self._guide: ActorCritic | None = None
+        self._reach = 1.0
         codec = task.spaces.actions
         self._blank = ConstantAction(
             task, np.where(codec.whole, codec.low, (codec.low + codec.high) / 2)
@@ -129,25 +130,43 @@ class ModelBasedLearner(ReplayLearner):
     def prepare_exploration(self) -> None:
         """Work out from the store what `behaviour` should try in this round."""
         steps = self.store.all()
-        self._no_signal, self._reach = _no_signal(steps), exploration.reach(steps, self.settings)
-        if isinstance(self.policy, ActorCritic):
-            self._untried = exploration.untried_values(self.policy, steps)
+        seeking = novelty.pays_only_for_acting(steps, self.settings)
+        self._reach = 1.0 if seeking else exploration.reach(steps, self.settings)
+        if policy := self._fit.policy:
+            self._untried = exploration.untried_values(policy, steps)
+            self._guide = self._explorer() if seeking else policy
+
+    def _explorer(self) -> ActorCritic:
+        """While no state pays more than another, a policy that heads for those least seen.
+
+        It is linear, so that it carries on beyond the range that the model knows.
+        """
+        task, settings = self.task, self.settings
+        samples = Samples.of(self.store, task, settings)
+        model, samples = DynamicsModel.fit(samples, task.spaces, settings, task.rng)
+        novel = novelty.paying_for_novelty(model, samples.steps.states, task.rng)
+        improver = self._improver_in(novel, samples)
+        first = improver.imitation(None, True)
+        return improver.improved(first, True, settings.iterations // 2, 1)[0]
 
     def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:
         """See `ReplayLearner`."""
-        learned = (
-            self.policy if isinstance(self.policy, ActorCritic) and not self._no_signal else None
-        )
         hold = self.settings.branch_steps ** self.task.rng.random()
         codec = self.task.spaces.actions
         return exploration.ExplorationPolicy(
-            codec, guide or learned, chance, jitter * self._reach, hold, self._untried, self._reach
+            codec,
+            guide or self._guide,
+            chance,
+            jitter * self._reach,
+            hold,
+            self._untried,
+            self._reach,
         )
 
     def branch_points(self, states: Floats, count: int) -> Ints:
         """By their leverage."""
         seen, power = self.store.all("states").states, self.settings.leverage_power
-        return exploration.leveraged(states, seen, count, power, self.task.rng)
+        return novelty.leveraged(states, seen, count, power, self.task.rng)
 
     def ask(self, count: int) -> tuple[Floats, Floats]:
         """Half of the actions are random, and half are near the policy's."""
