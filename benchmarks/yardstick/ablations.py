@@ -8,8 +8,7 @@ import numpy as np
 
 from lowrank_rl._settings import Settings
 from lowrank_rl.agents.trials import Trials
-from lowrank_rl.algorithms.model_based import dynamics, exploration, novelty, steps
-from lowrank_rl.algorithms.model_based.endings import Endings
+from lowrank_rl.algorithms.model_based import dynamics, edges, exploration, novelty, steps
 from lowrank_rl.algorithms.model_based.states import StateMap
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.regression import families
@@ -39,9 +38,7 @@ WITHOUT = {
     "seeking new states": lambda: mock.patch.object(
         novelty, "pays_only_for_acting", return_value=False
     ),
-    "ends at the edge of what was seen": lambda: mock.patch.object(
-        Endings, "with_frontier", lambda self, *_: self
-    ),
+    "ends at the frontier": lambda: mock.patch.object(edges, "frontier", return_value=None),
     "branching": lambda: _settings(episode_share=2),
     "exploring within sight": lambda: _settings(loss_ratio=np.inf),
     "momentum": lambda: _settings(momentum=0),

@@ -14,7 +14,7 @@ from helpers import AGENTS, ROOT, Spy, array_env, gap, random_arrays, same_agent
 
 import lowrank_rl as lr
 
-BUDGET = 10_000
+BUDGET = 20_000
 every_agent = pytest.mark.parametrize("make", AGENTS.values(), ids=AGENTS)
 keeps_samples = pytest.mark.parametrize("name", ["replay", "tabular", "q-learning", "low-rank-q"])
 

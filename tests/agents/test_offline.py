@@ -7,6 +7,9 @@ from helpers import Line, array_env, random_arrays
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
+from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
+from lowrank_rl.algorithms.model_based.samples import Samples
+from lowrank_rl.algorithms.model_based.support import Support
 from lowrank_rl.algorithms.off_policy import fitted_q
 from lowrank_rl.data import holdout
 from lowrank_rl.data.store import LOGS
@@ -83,3 +86,20 @@ def test_one_long_episode_is_judged_in_stretches_and_rows_in_no_order_not_at_all
     assert "8 logged stretches of 50 steps" in str(told(env, log).report())
     shuffled = [log[each] for each in np.random.default_rng(0).permutation(1200)]
     assert told(env, shuffled).report().advantage is None
+
+
+def test_a_log_supports_neither_unusual_amounts_nor_the_edge_of_its_states():
+    """In six dimensions, the nearest logged pair is further off than such an amount is."""
+    rng, box = np.random.default_rng(0), gym.spaces.Box
+    states = rng.normal(size=(600, 6))
+    actions = 0.2 * states[:, :1] + rng.uniform(-0.05, 0.05, (600, 1))
+    agent = lr.LoRaPI.from_spaces(box(-9, 9, (6,)), box(-1, 1, (1,)), gamma=0.5, seed=0)
+    learner = learner_of(
+        agent.tell(states, actions, -states[:, 0], states / 2, np.zeros(600, bool))
+    )
+    samples, settings = Samples.of(learner.store, learner.task, learner.settings), learner.settings
+    model, _ = DynamicsModel.fit(samples, learner.task.spaces, settings, rng)
+    support = Support.of(samples.steps.states, samples, model.transition, settings, rng)
+    probes = np.zeros((3, 6))
+    probes[2, 1] = model.transition.bounds.low[1]
+    assert support.penalty(probes, np.array([[0.04], [0.3], [0]])).tolist() == [0, 1, 1]

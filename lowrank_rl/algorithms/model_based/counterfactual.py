@@ -36,7 +36,7 @@ def estimates(
         for each in parts
     ]
     states = like.state_map.states(samples.observed, like.actions)
-    support = Support.of(states, steps.actions, like.actions, rng)
+    support = Support.of(states, samples, models[0].transition, settings, rng)
     replay, found = _LoggedEpisodes(samples.select(logged), states[logged], task), []
     for policy in policies:
         (gains, thin), *others = (

@@ -8,6 +8,7 @@ import numpy as np
 
 from lowrank_rl._settings import Settings
 from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl.algorithms.model_based import edges
 from lowrank_rl.algorithms.model_based.actions import Actions
 from lowrank_rl.algorithms.model_based.endings import Endings
 from lowrank_rl.algorithms.model_based.samples import Samples, useful_memory
@@ -187,7 +188,8 @@ class DynamicsModel:
             end = Endings.fit(data, np.hstack([aims, inputs]), ended, settings, rng)
             if 0 < usual.targets.min() == usual.targets.max():
                 cores = states[:, : len(state_map.periods)]
-                end = end.with_frontier(transition.bounds, cores, state_map.angles)
+                frontier = edges.frontier(transition.bounds, cores, state_map.angles)
+                end = replace(end, frontier=frontier)
         parts = usual.targets, data.targets[ended] if ended.any() else usual.targets
         limits = np.array([[each.min(), each.max()] for each in parts])
         held = np.flatnonzero(rewards.held_out)[-300:]

@@ -248,10 +248,10 @@ class ModelBasedLearner(ReplayLearner):
         )
 
     def _improver_in(self, model: DynamicsModel, samples: Samples) -> Improver:
-        transition, steps, rng = model.transition, samples.steps, self.task.rng
+        transition, settings, rng = model.transition, self.settings, self.task.rng
         states = transition.state_map.states(samples.observed, transition.actions)
-        support = None if self.own else Support.of(states, steps.actions, transition.actions, rng)
-        rollouts = Rollouts(model, self.task, self.settings, support)
+        support = None if self.own else Support.of(states, samples, transition, settings, rng)
+        rollouts = Rollouts(model, self.task, settings, support)
         return Improver(
             rollouts,
             samples,

@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_rl._settings import Settings
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
-from lowrank_rl.algorithms.model_based.endings import walls
+from lowrank_rl.algorithms.model_based.edges import walls
 from lowrank_rl.data.store import Transitions
 from lowrank_rl.regression import features as kernels
 from lowrank_rl.regression.features import Features

@@ -6,34 +6,72 @@ from typing import Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from lowrank_rl._settings import Settings
 from lowrank_rl._types import Floats
+from lowrank_rl.algorithms.model_based import edges
 from lowrank_rl.algorithms.model_based.actions import Actions
+from lowrank_rl.algorithms.model_based.dynamics import Transition
+from lowrank_rl.algorithms.model_based.samples import Samples
+from lowrank_rl.regression.families import SPARSE
 from lowrank_rl.regression.functions import Scale
+from lowrank_rl.regression.selection import Data, Regression, Selection
 
 _POINTS = 2000
 
 
 @dataclass(frozen=True)
 class Support:
-    """Some logged pairs, and the distance from them within which nearly all the others lie."""
+    """Where nearly all logged pairs lie.
+
+    Attributes:
+        actions: What an action is known by.
+        scale: Of the states. Actions keep that of their range, as a log may never have varied one.
+        tree: Some logged pairs.
+        reach: From a pair to the nearest of those.
+        usual: The behaviour's mean amounts in each state, if the actions have amounts.
+        leeway: From each amount to that mean. Where states have several axes, neighbours are far
+            apart, and `reach` alone would admit actions that the log never came near.
+        frontier: See `edges.frontier`.
+    """
 
     actions: Actions
     scale: Scale
     tree: KDTree
     reach: float
+    usual: Regression | None
+    leeway: Floats
+    frontier: Scale
 
     @classmethod
-    def of(cls, states: Floats, taken: Floats, actions: Actions, rng: np.random.Generator) -> Self:
-        """Actions keep the scale of their range, since the logs may never have varied one."""
+    def of(
+        cls,
+        states: Floats,
+        samples: Samples,
+        transition: Transition,
+        settings: Settings,
+        rng: np.random.Generator,
+    ) -> Self:
+        """`states` are the model's, in those samples."""
+        actions, bounds = transition.actions, transition.bounds
+        cores = states[:, : len(bounds.low)]
+        frontier = edges.frontier(bounds, cores, transition.state_map.angles)
         some, scale = rng.permutation(len(states))[:_POINTS], Scale.of(states)
-        points = np.hstack([scale(states[some]), actions.inputs(taken[some])])
-        tree = KDTree(points)
-        return cls(
-            actions, scale, tree, float(np.quantile(tree.query(points, 2)[0][:, 1], 0.95)) + 1e-3
-        )
+        states, taken, draws = states[some], samples.steps.actions[some], samples.draws[some]
+        points = np.hstack([scale(states), actions.inputs(taken)])
+        tree, amounts, usual, leeway = KDTree(points), actions.scaled(taken), None, np.zeros(0)
+        reach = float(np.quantile(tree.query(points, 2)[0][:, 1], 0.95)) + 1e-3
+        if amounts.size:
+            data = Data(states, amounts, draws, np.zeros(len(some), int), draws)
+            usual = Selection(data, [SPARSE], settings).finished(rng)
+            leeway = np.quantile(abs(amounts - usual(states)), 0.99, axis=0) + settings.least_jitter
+        return cls(actions, scale, tree, reach, usual, leeway, frontier)
 
     def penalty(self, states: Floats, actions: Floats) -> Floats:
-        """0 within that distance, rising to 1 at three times it."""
+        """0 within both distances, rising to 1 at three times either, and 1 at the frontier."""
         points = np.hstack([self.scale(states), self.actions.inputs(actions)])
-        distances = self.tree.query(points, eps=0.5, distance_upper_bound=3 * self.reach)[0]
-        return np.asarray(np.clip((distances / self.reach - 1) / 2, 0, 1))
+        far = self.tree.query(points, eps=0.5, distance_upper_bound=3 * self.reach)[0] / self.reach
+        if self.usual:
+            unusual = abs(self.actions.scaled(actions) - self.usual(states)) / self.leeway
+            far = np.maximum(far, unusual.max(axis=1))
+        beyond = edges.is_beyond(self.frontier, states[:, : len(self.frontier.low)])
+        return np.asarray(np.clip((far - 1) / 2, beyond, 1))
