@@ -454,7 +454,7 @@ def ledger_of(agent: Agent) -> Ledger:
 
 def reader_of(agent: Agent) -> Reader:
     """What reads and writes an agent's transitions as tables and arrays."""
-    return Reader(agent._spaces, agent._learner.task.mask, agent._ledger)
+    return Reader(agent._spaces, agent._learner.task.mask, agent._ledger, agent._learner.store)
 
 
 def run_record(agent: Agent) -> dict[str, Any]:

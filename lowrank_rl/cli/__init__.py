@@ -35,7 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = _parser().parse_args(words)
             return int(arguments.run(arguments) or 0)
     except _USER_ERRORS as error:
-        complain(" ".join([str(error), *getattr(error, "__notes__", [])]))
+        said = str(error)
+        if isinstance(error, FileNotFoundError) and error.filename:
+            said = f"There is no file {error.filename}; check the path."
+        complain(" ".join([said, *getattr(error, "__notes__", [])]))
         return 2
     except KeyboardInterrupt as error:
         complain("interrupted; a run with --out goes on if you repeat the command.")

@@ -2,12 +2,13 @@
 
 import contextlib
 from argparse import Namespace
+from pathlib import Path
 from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 
-from lowrank_rl import _checks, _files
+from lowrank_rl import _checks, _files, _warnings
 from lowrank_rl.agents.agent import ledger_of, reader_of
 from lowrank_rl.agents.discounts import default_gamma
 from lowrank_rl.agents.lora import LoRaPI, named
@@ -15,7 +16,7 @@ from lowrank_rl.cli.runs import problem_of, report, spare
 from lowrank_rl.data import inference, text
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sheet import Sheet
-from lowrank_rl.data.sources import sheet_of
+from lowrank_rl.data.sources import ROLES, sheet_of
 from lowrank_rl.experiments import scoring, tables
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec
 from lowrank_rl.mdp import solver
@@ -26,7 +27,7 @@ from lowrank_rl.spaces.problem import spaces_of
 def solve(arguments: Namespace) -> None:
     """Print or write the optimal action and value of each state."""
     problem = problem_of(arguments)
-    spare(arguments.out, problem.model)
+    _check_out(arguments.out, problem.model)
     model = _model(problem)
     columns = solver.solve(
         model, periods=problem.periods, terminal_values=problem.terminal_values
@@ -46,6 +47,13 @@ def solve(arguments: Namespace) -> None:
     )
 
 
+def _check_out(out: Path | None, *inputs: Any) -> None:
+    for each in inputs:
+        spare(out, each)
+    if out is not None and out.suffix.casefold() in (".xlsx", ".xls", ".parquet", ".gz"):
+        raise ValueError(f"--out {out} would be written as plain CSV; give it a name with .csv.")
+
+
 def _model(problem: EnvSpec) -> MDP:
     if problem.model is not None:
         return problem.read_model()
@@ -59,7 +67,7 @@ def _model(problem: EnvSpec) -> MDP:
 
 def ask(arguments: Namespace) -> None:
     """Print or write the next requests. They are on record before anyone can answer them."""
-    spare(arguments.out, arguments.file)
+    _check_out(arguments.out, arguments.file)
     if arguments.out and _files.writable(arguments.out).exists():
         raise FileExistsError(
             f"{arguments.out} exists, and may hold results; choose another --out."
@@ -87,8 +95,7 @@ def ask(arguments: Namespace) -> None:
 
 def tell(arguments: Namespace) -> None:
     """Learn from every table, or from none if one is bad."""
-    for each in (arguments.file, *arguments.tables):
-        spare(arguments.out, each)
+    _check_out(arguments.out, arguments.file, *arguments.tables)
     with _files.exclusive(arguments.file):
         known = arguments.file.exists() or arguments.env or (arguments.states and arguments.actions)
         sheets = [] if known else [sheet_of(x, arguments.columns) for x in arguments.tables]
@@ -139,6 +146,12 @@ def _agent(arguments: Namespace, logs: list[Sheet]) -> LoRaPI:
                 )
         if arguments.states and arguments.actions:
             spaces_of(agent).check(_Bare(arguments))
+        elif arguments.states or arguments.actions:
+            _warnings.warn(
+                f"the spaces of {arguments.file} are fixed, so "
+                f"--{'states' if arguments.states else 'actions'} is not used; for others, start "
+                "another file"
+            )
         return agent
     if arguments.env:
         problem = problem_of(arguments)
@@ -161,22 +174,25 @@ def _from_logs(arguments: Namespace, logs: list[Sheet]) -> LoRaPI:
     """A space that no flag gives is inferred, and printed."""
     found, periods = inference.spaces(logs), arguments.periods
     gamma = default_gamma(periods) if arguments.gamma is None else arguments.gamma
-    spaces = [
-        _space(f"--{flag}", words) if (words := getattr(arguments, flag)) else space
-        for flag, space in (("states", found.observation_space), ("actions", found.action_space))
-    ]
+    bare = _Bare(arguments, found)
+    spaces = bare.observation_space, bare.action_space
     agent = LoRaPI.from_spaces(*spaces, gamma=gamma, seed=arguments.seed, periods=periods)
-    print(found.text)
+    shown = (f"{x}={','.join(logs[0].headings(x))}" for x in ROLES if logs[0].keys(x))
+    print(f"Columns: {' '.join(shown)}.")
+    for flag, words in zip((arguments.states, arguments.actions), found.words, strict=True):
+        if not flag:
+            print(words)
     print(f"Observation space: {spaces[0]}. Action space: {spaces[1]}. Gamma: {gamma:g}.")
     return named(agent, Naming({}, found.texts, elements=True))
 
 
 class _Bare(gym.Env[Any, Any]):
-    """The spaces that the flags describe."""
+    """The spaces that the flags describe. One with no flag is that of `others`."""
 
-    def __init__(self, arguments: Namespace) -> None:
-        self.observation_space = _space("--states", arguments.states)
-        self.action_space = _space("--actions", arguments.actions)
+    def __init__(self, arguments: Namespace, others: Any = None) -> None:
+        states, actions = arguments.states, arguments.actions
+        self.observation_space = _space("--states", states) if states else others.observation_space
+        self.action_space = _space("--actions", actions) if actions else others.action_space
 
 
 def _space(flag: str, words: list[str]) -> gym.Space[Any]:

@@ -105,12 +105,12 @@ class SpaceColumns:
             for axis, key in enumerate(keys if len(keys) == codec.width else ()):
                 if not (found[axis] or (codec.whole[axis] and sheet.holds_text(key))):
                     continue
-                found[axis] += sorted(sheet.texts(key) - {*found[axis]}, key=cells.natural_order)
+                found[axis] += sorted({*sheet.texts(key)} - {*found[axis]}, key=cells.natural_order)
                 if len(found[axis]) > (room := codec.high[axis] - codec.low[axis] + 1):
                     raise ValueError(
                         f"{sheet.name}: {sheet.columns[key].heading} has {len(found[axis])} labels "
                         f"({', '.join(found[axis]):.200}), but its space has {room:g} values; "
-                        "spell each label one way, or use a larger space."
+                        "spell each label one way, or start a new agent with a larger space."
                     )
         return found
 
@@ -151,7 +151,7 @@ class SpaceColumns:
         if space.numbered:
             fix = f"use a whole number from {self.offset:g} to {self.offset + space.count - 1:.0f}"
             if self.naming.elements:
-                fix = f"use a value of {space}"
+                fix = f"use a value of {space}, or start a new agent with a larger space"
             else:
                 fix += f", or one from 0 on each of the axes {space.sides}" * (space.width > 1)
                 fix += ", or pass elements=True for the env's own values" * bool(space.low.any())
@@ -195,5 +195,5 @@ def _places(sheet: Sheet, key: str, known: Sequence[str], skipped: Bools | None)
     labels, codes = sheet.labels(key)
     found = np.array([index.get(str(x), index.get(cells.canonical(x), -1)) for x in labels])[codes]
     wrong = (found < 0) & (True if skipped is None else ~skipped)
-    sheet.refuse(wrong, key, f"use a label of the model, such as {known[0]!r}")
+    sheet.refuse(wrong, key, f"use a label of the problem, such as {known[0]!r}")
     return np.asarray(found)

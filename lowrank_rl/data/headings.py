@@ -22,7 +22,8 @@ _SYNONYMS = {
     "done": "end ended isdone islast finished episodeend",
     "truncated": "truncation istruncated timeout timedout istimeout timelimit timelimittruncated",
     "episode": "episodeid episodenumber episodeindex ep trajectory trajectoryid traj run runid",
-    "step": "timestep stepid stepindex t period timestamp datetime time date week day",
+    "step": "timestep stepid stepindex t period timestamp datetime date year month week day "
+    "hour minute time",
     "id": "",
 }
 _ROLES = {
@@ -31,6 +32,9 @@ _ROLES = {
     for word in [role.replace("_", ""), *words.split()]
 }
 _ORDERS = "episode", "step"
+_CALENDAR = "year", "month", "week", "day"
+_CLOCK = "hour", "minute", "time"
+_VAGUE = "to", "destination", "target"  # a log may have these for other things
 _SEVERAL = "state", "action", "next_state", *_ORDERS
 _IDLE = re.compile(r"$|unnamed|index|note|comment|remark")
 _TELLING = re.compile(r"^next|next$|weight|count$|frequency|propensity|discount|mask|reward")
@@ -49,6 +53,21 @@ def key_of(cell: Any) -> str | None:
     if role is None or stem == word:
         return role
     return f"{role}_{int(word[len(stem) :][:9])}" if role.endswith(("state", "action")) else None
+
+
+def means_step(heading: str) -> bool:
+    """Whether it can hardly be anything else."""
+    return "step" in _plain(heading)
+
+
+def means_date(heading: str) -> bool:
+    """Whether a number such as 20251231 under it is one."""
+    return any(word in _plain(heading) for word in ("date", "day", "datum"))
+
+
+def is_vague(heading: str) -> bool:
+    """Whether it is the next state in a model, but need not be in a log."""
+    return _plain(heading).removesuffix("s") in _VAGUE
 
 
 def role_of(key: str) -> str:
@@ -108,6 +127,9 @@ class Wanted:
                 near = difflib.get_close_matches(name, list(map(str, header)), 1)
                 fix = f"did you mean {near[0]!r}?" if near else "use a heading of the table"
                 faults.append(f"there is no column {name!r} for {role} among {among}; {fix}")
+            places = [p for name in names if (p := _place(name, header)) is not None]
+            if twice := [header[p] for p in places if places.count(p) > 1]:
+                faults.append(f"the column {twice[0]!r} is named twice for {role}; name it once")
         found = set(map(role_of, self._candidates(header)))
         for choices in (each for each in self.needs if found.isdisjoint(each)):
             faults.append(
@@ -120,12 +142,12 @@ class Wanted:
         """Where each key's column is. Its full name wins over a synonym."""
         if faults := self.faults(header):
             raise ValueError(f"{where}: {faults[0]}{'.' * (faults[0][-1] != '?')}")
-        found = {}
+        found: dict[str, int] = {}
         for key, places in self._candidates(header).items():
             full = [p for p in places if key.replace("_", "") in _plain(header[p])]
             if key in _ORDERS and places[1:]:
-                order = [key, *_SYNONYMS[key].split()]
-                full = [min(places, key=lambda p: _rank(header[p], order))]
+                found |= _numbered(key, _ordering(key, places, header))
+                continue
             if len(rivals := full or places) > 1:
                 first, second = (header[place] for place in rivals[:2])
                 raise ValueError(f"{where}: {first!r} and {second!r} both mean {key}; rename one.")
@@ -136,10 +158,12 @@ class Wanted:
         settled = self._settled(header)
         found: dict[str, list[int]] = defaultdict(list)
         for role, places in settled.items():
-            found |= {f"{role}_{i}" if places[1:] else role: [p] for i, p in enumerate(places)}
+            found |= {key: [place] for key, place in _numbered(role, places).items()}
         taken = {place for places in settled.values() for place in places}
         closed = {*settled, *[x for x in ("reward", "cost") if {"reward", "cost"} & {*settled}]}
         closed |= {"done"} if "terminated" in settled else set()
+        if "state" in settled and "episode" in self.roles:  # a log, in the user's own words
+            taken |= {place for place, each in enumerate(header) if is_vague(each)}
         for place, key in enumerate(map(key_of, header)):
             if key and place not in taken and role_of(key) in {*self.roles, "done"} - closed:
                 found[key].append(place)
@@ -155,8 +179,8 @@ class Wanted:
         } | self.named
         if names.get("state") and "next_state" not in names:
             for form in ("next_{}", "{}_next", "{}'", "new_{}"):
-                later = [form.format(_plain(name)) for name in names["state"]]
-                if all(_place(name, header) is not None for name in later):
+                later = [form.format(name) for name in names["state"]]
+                if len({_place(name, header) for name in later} - {None}) == len(later):
                     names["next_state"] = later
         found = {role: [_place(name, header) for name in each] for role, each in names.items()}
         return {role: [p for p in places if p is not None] for role, places in found.items()}
@@ -180,16 +204,39 @@ class Wanted:
 
 
 def _place(name: str, header: Sequence[Any]) -> int | None:
-    """The first column with that very heading, or else with one that is written much like it."""
-    for wanted, written in (
-        (name.strip(), [str(each).strip() for each in header]),
-        (_plain(name), [_plain(each) for each in header]),
-    ):
-        if wanted and wanted in written:
-            return written.index(wanted)
-    return None
+    """The first column with that very heading, or else the only one that is written much like it.
+
+    Either may leave out what the other has in brackets.
+    """
+    if name.strip() in (written := [str(each).strip() for each in header]):
+        return written.index(name.strip())
+    word, aside = _parts(name)
+    alike = {p: x[1] for p, x in enumerate(map(_parts, header)) if word and x[0] == word}
+    places = [p for p, its in alike.items() if its == aside]
+    places = places or [p for p, its in alike.items() if not (its and aside)]
+    return places[0] if len(places) == 1 else None
 
 
-def _rank(cell: Any, order: list[str]) -> int:
-    word = _plain(cell)
-    return order.index(word if word in order else word[:-1])
+def _parts(heading: Any) -> tuple[str, str]:
+    """What stands outside its brackets, and inside them."""
+    text = str(heading)
+    inside = re.search(r"[(\[]([^\d)\]][^)\]]*)[)\]]?", text)
+    if inside is None:
+        return _plain(text), ""
+    return _plain(text.replace(inside[0], "")), _plain(inside[1])
+
+
+def _numbered(role: str, places: list[int]) -> dict[str, int]:
+    return {f"{role}_{i}" if places[1:] else role: place for i, place in enumerate(places)}
+
+
+def _ordering(role: str, places: list[int], header: Sequence[Any]) -> list[int]:
+    """Of several columns that may be the episode or the step, the likeliest.
+
+    Those of a calendar and a clock go together, with the coarsest first.
+    """
+    order = [role, *_SYNONYMS[role].split()]
+    words = {p: x if (x := _plain(header[p])) in order else x[:-1] for p in places}
+    first, *rest = sorted(places, key=lambda p: order.index(words[p]))
+    finer = _CLOCK if words[first] == "date" else (*_CALENDAR, *_CLOCK)
+    return [first, *(p for p in rest if words[p] in finer and words[first] in ("date", *finer))]

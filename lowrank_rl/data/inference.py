@@ -1,16 +1,21 @@
 """Work out the spaces of a problem from its log."""
 
+import difflib
 import math
+import re
+from collections import Counter
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from lowrank_rl import _checks
+from lowrank_rl import _checks, _warnings
 from lowrank_rl.data import cells
 from lowrank_rl.data.sheet import Sheet
 
 _CELLS_PER_ROW = 10  # in a table of states; a larger one is learned as vectors
+_MISSING = "", "na", "nan", "null", "unknown", "missing"
+_RARE = 20  # times rarer than a label that it is much like, and it may be a slip
 
 
 class _Range(NamedTuple):
@@ -27,12 +32,12 @@ class _Range(NamedTuple):
 
 
 class Inferred(NamedTuple):
-    """The spaces, each axis's text labels by role, and all of that in words."""
+    """The spaces, each axis's text labels by role, and each space in words."""
 
     observation_space: gym.Space[Any]
     action_space: gym.Space[Any]
     texts: dict[str, list[list[str]]]
-    text: str
+    words: tuple[str, str]
 
 
 def spaces(sheets: list[Sheet]) -> Inferred:
@@ -43,8 +48,8 @@ def spaces(sheets: list[Sheet]) -> Inferred:
     few = count <= min(_CELLS_PER_ROW * sum(map(len, sheets)), _checks.MAX_SIDE)
     observations: gym.Space[Any] = gym.spaces.Box(-np.inf, np.inf, (len(states),), np.float64)
     texts = {"state": [x.labels for x in states], "action": [x.labels for x in actions]}
-    text = f"States: {', '.join(map(str, states))}.\nActions: {', '.join(map(str, actions))}."
-    return Inferred(_space(states) if few else observations, _space(actions), texts, text)
+    words = f"States: {', '.join(map(str, states))}.", f"Actions: {', '.join(map(str, actions))}."
+    return Inferred(_space(states) if few else observations, _space(actions), texts, words)
 
 
 def _space(axes: list[_Range]) -> gym.Space[Any]:
@@ -70,7 +75,8 @@ def _axes(sheets: list[Sheet], *roles: str) -> list[_Range]:
         columns = [(x, key) for x in sheets for r in roles for key in x.keys(r)[axis : axis + 1]]
         heading = sheets[0].columns[first].heading
         if sheets[0].holds_text(first):
-            every = {each for sheet, key in columns for each in sheet.texts(key)}
+            every = sum((sheet.texts(key) for sheet, key in columns), Counter[str]())
+            _warn_of_slips(every, f"{sheets[0].name}: {heading}")
             labels = sorted(every, key=cells.natural_order)
             found.append(_Range(heading, 0, len(labels) - 1, True, labels))
             continue
@@ -81,3 +87,20 @@ def _axes(sheets: list[Sheet], *roles: str) -> list[_Range]:
         whole = bool((values == np.floor(values)).all() and np.abs(values).max() < 2**31)
         found.append(_Range(heading, values.min(), values.max(), whole, []))
     return found
+
+
+def _warn_of_slips(counts: Counter[str], column: str) -> None:
+    """Each label becomes a state or an action of its own, and so would a mistyped one."""
+    plain = {label: re.sub(r"[\s./?-]", "", label.casefold()) for label in counts}
+    common = {plain[label]: label for label, _ in counts.most_common(_RARE)[::-1]}
+
+    def is_slip(label: str, word: str) -> bool:
+        others = [x for x, its in common.items() if counts[its] >= _RARE * counts[label]]
+        near = word.isalpha() and difflib.get_close_matches(word, others, 1, 0.7)
+        return bool(word in _MISSING or common.get(word, label) != label or near)
+
+    if slips := [label for label, word in plain.items() if is_slip(label, word)]:
+        _warnings.warn(
+            f"{column} has {', '.join(map(repr, slips)):.200}, which may be mistyped or stand for "
+            "a missing value; each is taken as a label of its own, so mend any slip and start again"
+        )

@@ -55,7 +55,7 @@ class Ledger:
         rows = np.vstack(both).astype(np.float32 if states.ndim > 1 else np.int64)
         codes = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
         ours, theirs = np.split(codes, [len(self.ids)])
-        return _within_counts(ours, theirs), _within_counts(theirs, ours)
+        return within_counts(ours, theirs), within_counts(theirs, ours)
 
     def has_seen(self, digest: Ints) -> bool:
         """Whether a table with these contents has been told."""
@@ -74,7 +74,7 @@ class Ledger:
         return cls(**plain)
 
 
-def _within_counts(codes: Ints, others: Ints) -> Bools:
+def within_counts(codes: Ints, others: Ints) -> Bools:
     """The first of each code, as many as there are among the others."""
     order, turns = np.argsort(codes, kind="stable"), np.empty(len(codes), np.intp)
     turns[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])

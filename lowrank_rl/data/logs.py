@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_rl import _warnings
 from lowrank_rl._types import Floats
-from lowrank_rl.data import episodes
+from lowrank_rl.data import episodes, headings, ordering
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.data.store import Transitions
@@ -22,13 +23,21 @@ def of_sheet(
     if not sheet.keys("next_state"):
         return _of_successive_rows(sheet, states, actions)
     try:
-        rows, begins, _ = episodes.order(sheet)
+        rows, begins, _ = ordering.order(sheet)
     except ValueError:  # every row has its next state, so the order is of little account
         rows, begins = np.arange(len(sheet)), np.zeros(len(sheet), bool)
     sheet = sheet.rows(rows)
     pairs = states.from_sheet(sheet, "state"), actions.from_sheet(sheet, "action")
     known = begins if sheet.keys("episode") and begins.any() else None
-    return episodes.chained(with_outcomes(sheet, states, *pairs), known), sheet
+    steps = episodes.chained(with_outcomes(sheet, states, *pairs), known)
+    heading, ordered = sheet.headings("next_state")[0], sheet.keys("episode") + sheet.keys("step")
+    guessed = headings.is_vague(heading) and "next_state" not in sheet.named
+    if guessed and ordered and steps.episodes is None and not begins.all():
+        _warnings.warn(
+            f"{sheet.name}: {heading!r} is read as the next state, but the next row seldom starts "
+            "there; if it is something else, pass columns={'next_state': None}"
+        )
+    return steps, sheet
 
 
 def with_outcomes(sheet: Sheet, columns: SpaceColumns, states: Any, actions: Any) -> Transitions:
@@ -48,9 +57,9 @@ def _of_successive_rows(
     if not any(map(sheet.keys, ("episode", "step", *_ENDS))):
         raise ValueError(
             f"{sheet.name} has no column next_state, and nothing that tells its episodes; name the "
-            "next state, the episode or the step with columns=, as in columns={'step': 'week'}."
+            "next state, the episode or the step as in columns={'step': 'week'}."
         )
-    rows, begins, gaps = episodes.order(sheet)
+    rows, begins, gaps = ordering.order(sheet)
     ended, cut = episodes.ends(sheet := sheet.rows(rows))
     blank = sheet.empty(sheet.keys("action")[0])  # such a row shows what the one above led to
     begins |= np.append(True, (ended | cut)[:-1]) & ~blank
@@ -72,7 +81,14 @@ def _of_successive_rows(
     steps = Transitions(seen[kept], actions.from_sheet(sheet, "action"), *outcomes)
     starts = np.diff(np.cumsum(begins)[kept], prepend=0) > 0
     breaks = np.diff(np.cumsum(gaps)[kept], prepend=0) > 0
-    return episodes.numbered(steps, starts, breaks), sheet
+    steps = episodes.numbered(steps, starts, breaks)
+    if not (sheet.keys("step") or "step" in sheet.named) and ordering.looks_shuffled(steps):
+        _warnings.warn(
+            f"{sheet.name} has no column step, so each row's next state is taken from the row "
+            "below, but the rows look shuffled; name the step with columns=, or pass "
+            "columns={'step': None} if they are in order"
+        )
+    return steps, sheet
 
 
 def is_dataset_id(source: Any) -> bool:

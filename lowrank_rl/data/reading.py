@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from lowrank_rl import _warnings
@@ -37,7 +38,7 @@ def read(source: Any, wanted: Wanted) -> Sheet:
             f"{'are' if overlooked[1:] else 'is'} not read. Say what a column holds with columns=, "
             f"whose keys are {', '.join(wanted.roles)}; or remove it, if it plays no part"
         )
-    return sheet
+    return replace(sheet, named=frozenset(wanted.named))
 
 
 def _from_file(path: str, wanted: Wanted) -> Sheet:

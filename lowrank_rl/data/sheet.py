@@ -1,5 +1,6 @@
 """A table's known columns, each read on demand, with errors that name the line."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -38,6 +39,7 @@ class Sheet:
         unit: "line" or "row".
         unused: The other headings, and whether each one's column holds flags.
         semicolons: Whether they part the cells, as is usual where the decimal mark is a comma.
+        named: The roles whose columns the user has named, or has said are not there.
     """
 
     name: str
@@ -46,6 +48,7 @@ class Sheet:
     unit: str
     unused: dict[str, bool]
     semicolons: bool = False
+    named: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -137,10 +140,13 @@ class Sheet:
                 found.append(None)
         return found, column.codes
 
-    def texts(self, name: str) -> set[str]:
-        """The labels in a column."""
-        labels, codes = self.labels(name)
-        return {cells.canonical(labels[x]) for x in np.unique(codes) if labels[x] is not None}
+    def texts(self, name: str) -> Counter[str]:
+        """The labels in a column, and how many rows hold each."""
+        (labels, codes), found = self.labels(name), Counter[str]()
+        for code, count in zip(*np.unique(codes, return_counts=True), strict=True):
+            if labels[code] is not None:
+                found[cells.canonical(labels[code])] += int(count)
+        return found
 
     def holds_text(self, name: str) -> bool:
         """Whether most of a column's cells are neither numbers nor empty."""

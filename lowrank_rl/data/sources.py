@@ -9,13 +9,13 @@ import numpy as np
 
 from lowrank_rl import _warnings
 from lowrank_rl._types import Bools, Floats
-from lowrank_rl.data import episodes, headings, logs, reading
+from lowrank_rl.data import episodes, headings, logs, overlap, reading
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.headings import Named, Wanted
 from lowrank_rl.data.ledger import Ledger, digest_of
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sheet import Sheet
-from lowrank_rl.data.store import Transitions
+from lowrank_rl.data.store import LOGS, Transitions, TransitionStore
 from lowrank_rl.spaces.problem import Spaces
 
 ROLES = (
@@ -52,11 +52,12 @@ class Told:
 
 @dataclass(frozen=True)
 class Reader:
-    """For one agent's spaces, mask and ledger."""
+    """For one agent's spaces, mask, ledger and store."""
 
     spaces: Spaces
     mask: Bools | None
     ledger: Ledger
+    store: TransitionStore
 
     @property
     def states(self) -> SpaceColumns:
@@ -150,6 +151,7 @@ class Reader:
         shown = {role: sheet.headings(role) for role in ROLES if sheet.keys(role)}
         keyed = any(headings.are_alike(side.keys, shown.get(side.role, [])) for side in sides)
         own = {k: x for k, x in shown.items() if k in (columns or ()) or (keyed and k in keys)}
+        own |= {"cost": shown["cost"]} if "cost" in shown else {}
         texts = {side.role: side.texts_with(sheet) for side in sides}
         elements = naming.elements or (keyed and may_infer)
         reader = self._named(Naming(naming.columns | own, texts, elements))
@@ -206,10 +208,10 @@ class Reader:
         digest = digest_of(list(steps[:5]))
         if self.ledger.has_seen(digest):
             return Told(steps.select(slice(0)), np.zeros(0, bool), len(steps.rewards), self.ledger)
-        told = self._matched(steps)
-        return replace(
-            told, ledger=replace(told.ledger, digests=np.vstack([self.ledger.digests, digest]))
-        )
+        repeated = overlap.told_before(steps, self.store.of(LOGS))
+        told = self._matched(steps.select(~repeated) if repeated.any() else steps)
+        ledger = replace(told.ledger, digests=np.vstack([self.ledger.digests, digest]))
+        return replace(told, repeats=int(repeated.sum()), ledger=ledger)
 
     def _checked(self, steps: Transitions, error: Callable[[int, str], ValueError]) -> Transitions:
         """What stands for the next state at the end of an episode does not matter."""

@@ -2,6 +2,8 @@
 
 import functools
 import json
+import os
+import zipfile
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,11 @@ def write(policy: Policy, sides: tuple[SpaceColumns, ...], masked: bool, path: A
     """See `Agent.export`. `masked` tells whether the env gives a mask with each observation."""
     if policy.kind in _REASONS:
         raise ValueError(f"This agent {_REASONS[policy.kind]}.")
+    if os.path.isfile(path) and zipfile.is_zipfile(path):
+        raise FileExistsError(
+            f"{path} is a saved agent or another archive, which the policy would overwrite; "
+            "choose a name that ends in .onnx."
+        )
     graph, (states, actions) = Graph(), (each.codec for each in sides)
     seen = graph.input("observation", *_form(states)).reshaped(states.width)
     period = None

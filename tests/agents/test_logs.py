@@ -245,3 +245,115 @@ def test_the_command_line_starts_from_a_log_alone_and_answers_in_its_words(capsy
     pd.read_csv("ask.csv").assign(sales=0, next_Stock=1).to_csv("results.csv")
     assert main(["tell", "a.npz", "results.csv"]) == 0
     assert "0 requests are open" in capsys.readouterr().out
+
+
+def drifting(n=600, length=30, seed=0):
+    """A level that the valve moves, in episodes that are in order."""
+    rng = np.random.default_rng(seed)
+    valve = rng.integers(3, size=n)
+    moves = (valve - 1 + rng.normal(0, 0.3, n)).reshape(-1, length)
+    level = (moves.cumsum(axis=1) - moves + rng.normal(size=(len(moves), 1))).ravel()
+    names = {"state_0": level, "state_1": rng.normal(size=n), "action": valve}
+    return pd.DataFrame(names | {"reward": -(level**2), "episode": np.arange(n) // length})
+
+
+HOURS = pd.date_range("2025-03-29 06:00", periods=600, freq="h")
+DAYS = pd.date_range("2024-12-20", periods=600)
+CLOCKS = {
+    "date and time": {"Time": HOURS.strftime("%H:%M"), "Date": HOURS.strftime("%Y-%m-%d")},
+    "dots": {"Date": HOURS.strftime("%d.%m.%Y"), "Time": [f"{x}:00" for x in HOURS.hour]},
+    "packed": {"Date": DAYS.strftime("%Y%m%d").astype(int)},
+    "date and weekday": {"Day": DAYS.day_name(), "Date": DAYS},
+}
+
+
+@pytest.mark.parametrize("clock", CLOCKS.values(), ids=CLOCKS)
+def test_dates_and_times_put_shuffled_rows_in_order(clock):
+    log = drifting()
+    assert rows(log.assign(**clock).sample(frac=1, random_state=0), None) == rows(log, None)
+
+
+def test_a_year_and_a_week_go_together():
+    log, (years, weeks) = drifting(), np.divmod(np.arange(600), 52)
+    assert rows(log.assign(Week=weeks, Year=years), None) == rows(log, None)
+
+
+@pytest.mark.parametrize(
+    ("heading", "values"),
+    [("T", np.sin(np.arange(360))), ("Hour", HOURS.hour[:360]), ("Date", DAYS.strftime("%d.%m"))],
+)
+def test_a_guessed_step_does_not_reorder_a_log_unasked(heading, values):
+    plain = drifting(360, 24)
+    log = plain.assign(**{heading: values[:360]})
+    with pytest.raises(ValueError, match=f"'{heading}' may hold the step, but would put the rows"):
+        read(log, None)
+    assert rows(log, {"step": None}) == rows(plain, None) != rows(log, {"step": heading})
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_shuffled_rows_with_no_step_are_noticed(seed):
+    shuffled = (log := drifting(seed=seed)).sample(frac=1, random_state=seed)
+    with pytest.warns(UserWarning, match="the rows look shuffled"):
+        read(shuffled, None)
+    assert len(rows(shuffled, {"step": None})) == len(rows(log, None)) == 580
+
+
+def test_a_target_need_not_be_the_next_state():
+    log, agent = drifting().drop(columns="state_1"), blank(spaces.Box(-99, 99, (1,)))
+    with pytest.warns(UserWarning, match="'Target' is read as the next state"):
+        read(log.assign(Target=2.0), None, agent)
+    with pytest.warns(UserWarning, match="'Target' may matter"):
+        found = rows(log.assign(Target=2.0), {"state": "state_0"}, agent)
+    assert found == rows(log, None, agent)
+
+
+@pytest.mark.parametrize("form", ["next {} ({})", "{} ({})_next", "{}_next [{}]"])
+def test_headings_may_differ_in_their_brackets_alone(form):
+    log = {"Temp (in)": [1], "Temp (out)": [2], "a": [0], "r": [0]}
+    log |= {form.format("Temp", "out"): [4], form.format("Temp", "in"): [3]}
+    assert rows(log, {"state": ["temp (in)", "temp (out)"]}) == [[1, 2, 0, 0, 3, 4, 0]]
+    with pytest.raises(ValueError, match="no column 'Temp' for state"):
+        read(log, {"state": ["Temp", "Temp (out)"]})
+    with pytest.raises(ValueError, match="named twice"):
+        read(log, {"state": ["Temp (in)", "temp (in)"]})
+
+
+def test_a_log_that_has_grown_gives_only_its_new_rows():
+    log = drifting(120)
+    agent = blank().tell(log[:75])
+    told = reader_of(agent).read(log, (), None, None)
+    assert told.repeats == 72
+    assert np.column_stack(told.steps[:5]).tolist() == rows(log, None)[72:]
+    assert not reader_of(agent).read(drifting(120, seed=1), (), None, None).repeats
+
+
+def test_a_grown_log_of_numbered_states_gets_a_warning():
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame(rng.integers(3, size=(900, 3)), columns=[*"sar"]).assign(t=range(900))
+    agent = blank(THREE).tell(log[:100])
+    with pytest.warns(UserWarning, match="starts with the 99 transitions that were told before"):
+        read(log, None, agent)
+    assert len(rows(log[100:], None, agent)) == 799
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_the_command_line_names_its_own_flags_and_spares_other_files(capsys, in_tmp):
+    def says(words, code=2):
+        assert main(words.split()) == code
+        return "".join(capsys.readouterr())
+
+    order = np.random.default_rng(0).choice(["small", "large"], 120).astype(object)
+    order[:3] = "smal", "n/a", "Large"
+    log = {"week": range(120), "Stock": np.arange(120) % 3, "action": order, "Cost (EUR)": 1}
+    pd.DataFrame(log).to_csv("l.csv", index=False)
+    assert "--columns state='its heading'" in says("tell a.npz l.csv")
+    said = says("tell a.npz l.csv --columns state=Stock", 0)
+    assert "Columns: state=Stock action=action cost=Cost (EUR) step=week." in said
+    assert "action has 'smal', 'n/a', 'Large', which may be mistyped" in said
+    assert "Add the columns Cost (EUR) and" in says("ask a.npz -n 5 --out b.csv", 0)
+    assert "name with .csv" in says("ask a.npz --out b.xlsx")
+    assert "--actions is not used" in says("ask a.npz --actions 9", 0)
+    assert "There is no file m.csv" in says("tell a.npz m.csv")
+    (in_tmp / "b.npz").write_bytes(saved := (in_tmp / "a.npz").read_bytes())
+    assert "would overwrite" in says("export a.npz b.npz")
+    assert (in_tmp / "b.npz").read_bytes() == saved

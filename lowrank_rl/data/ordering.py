@@ -1,0 +1,122 @@
+"""Put a log's rows in the order in which they happened, and notice where that is in doubt."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl.data import cells, headings
+from lowrank_rl.data.sheet import Sheet
+from lowrank_rl.data.store import Transitions
+
+_REGULAR = 0.9  # the share of steps that must be equal, for a longer one to mean missing rows
+_NEARLY = 0.8  # the share of rows in order, from which the rest suggest a count that wraps round
+_TESTED = 200, 5000  # the fewest rows in which a lack of order is looked for, and the most
+_ERRORS = 4  # standard errors
+_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
+
+
+class Order(NamedTuple):
+    """A log's rows in the order in which they happened.
+
+    Attributes:
+        rows: Their places in the table.
+        begins: Whether each is the first of its episode.
+        gaps: Whether rows are missing just before it.
+    """
+
+    rows: Ints
+    begins: Bools
+    gaps: Bools
+
+
+def order(sheet: Sheet) -> Order:
+    """By the columns of the episode and the step, as far as there are any."""
+    n, steps = len(sheet), sheet.keys("step")
+    episodes = [_codes(sheet, key) for key in sheet.keys("episode")]
+    times, kinds = [_times(sheet, key) for key in steps], [_kind(sheet, key) for key in steps]
+    if kinds == ["date", "time"]:
+        times = [times[0] + times[1]]
+    rows = np.lexsort([np.arange(n), *times[::-1], *episodes[::-1]])
+
+    def changes(columns: list[Floats]) -> Bools:
+        return np.append(True, np.any([np.diff(x[rows]) != 0 for x in [np.zeros(n), *columns]], 0))
+
+    begins = changes(episodes)
+    if times and (again := ~changes(episodes + times)).any():
+        fix = (
+            "an earlier row of its episode has it too; name the columns of the episode and step, "
+            "or pass columns={'step': None} if the rows are in order"
+        )
+        wrong, rows = np.isin(np.arange(n), rows[again]), np.arange(n)
+        begins = np.append(True, np.diff(times[0]) <= 0)  # the count starts again in each
+        if episodes or len(times) > 1 or np.mean(np.diff(times[0])[~begins[1:]] != 1) > 0.1:
+            sheet.refuse(wrong, steps[0], fix)
+        sheet.refuse(wrong & (begins.mean() > 0.6), steps[0], fix)
+    gaps, regular = np.zeros(n, bool), False
+    if len(times) == 1 and not begins.all():
+        strides = np.append(0, np.diff(times[0][rows]))
+        usual = np.median(strides[~begins])
+        if regular := np.mean(np.isclose(strides[~begins], usual)) >= _REGULAR or usual == 1:
+            gaps = ~begins & (strides > 1.5 * usual)
+    if steps and "step" not in sheet.named and kinds[0] != "date":
+        _check_guess(sheet, (np.diff(rows) > 0)[~begins[1:]], regular)
+    return Order(rows, begins, gaps)
+
+
+def _check_guess(sheet: Sheet, in_place: Bools, regular: bool) -> None:
+    """A heading such as T or Time may be a temperature, or a clock that passes midnight."""
+    names = sheet.headings("step")
+    if in_place.all() or headings.means_step(names[0]) or (regular and in_place.mean() <= _NEARLY):
+        return
+    raise ValueError(
+        f"{sheet.name}: {' and '.join(map(repr, names))} may hold the step, but would put the rows "
+        f"in another order than they have. Pass columns={{'step': {names!r}}} to sort by that, "
+        "or columns={'step': None} to keep them as they are."
+    )
+
+
+def _codes(sheet: Sheet, key: str) -> Floats:
+    """In the order of their labels, so that the order of the rows plays no part."""
+    sheet.refuse(sheet.empty(key), key, "fill it in on every row")
+    labels, codes = sheet.labels(key)
+    names = [cells.canonical(label).rjust(12) for label in labels]
+    return np.asarray(np.unique(names, return_inverse=True)[1][codes])
+
+
+def _kind(sheet: Sheet, key: str) -> str:
+    """Whether a column holds a "date", a "time" of day or a "number", by its first cell."""
+    column = sheet.columns[key]
+    first = column.distinct[column.codes[0]]
+    text = cells.canonical(first).strip()
+    if cells.TIME_OF_DAY.match(text):
+        return "time"
+    packed = headings.means_date(column.heading) and _PACKED_DATE.fullmatch(text)
+    dated = packed or cells.DOTTED_DATE.match(text) or "/" in text or not cells.is_number(first)
+    return "date" if dated else "number"
+
+
+def _times(sheet: Sheet, key: str) -> Floats:
+    if _kind(sheet, key) == "number":
+        return sheet.numbers(key)
+    return np.asarray(sheet.each(key, cells.moment), float)
+
+
+def looks_shuffled(steps: Transitions) -> bool:
+    """Whether no state or action says more of the next row's state than of the one after that.
+
+    If the rows of an episode are in a random order, those two are exchangeable.
+    """
+    rows = np.flatnonzero(np.diff(steps.known("episodes")) == 0)[: _TESTED[1]]
+    if len(rows) < _TESTED[0]:
+        return False
+    near, far = (np.column_stack([steps.next_states[each]]) for each in (rows, rows + 1))
+    centre = near.mean(axis=0)
+    near, far = ((each - centre) / (near.std(axis=0) + 1e-300) for each in (near, far))
+    for cause in np.column_stack([steps.states[rows], steps.actions[rows]]).T:
+        scaled = (cause[:, None] - cause.mean()) / (cause.std() + 1e-300)
+        closer = (scaled - far) ** 2 - (scaled - near) ** 2
+        if (np.abs(closer.mean(axis=0)) * len(rows) ** 0.5 > _ERRORS * closer.std(axis=0)).any():
+            return False
+    return True
