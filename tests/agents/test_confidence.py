@@ -14,7 +14,7 @@ def loss(env, agent):
 
 def test_the_bound_holds_is_not_idle_and_falls():
     found = []
-    for seed in range(3):
+    for seed in range(5):
         env = small_env(n_states=60, n_actions=60, mdp_seed=seed)
         agent = lr.LoRaPI(env, seed=seed)
         assert agent.loss_bound == np.inf
@@ -40,8 +40,10 @@ def test_the_bound_is_in_reward_units():
 
 def test_a_tolerance_stops_a_huge_budget_early(tmp_path):
     env = small_env()
-    agent = lr.LoRaPI(env, seed=0).learn(1e9, tolerance=0.03)
-    assert loss(env, agent) < agent.loss_bound <= 0.03 < agent.history[-2].loss_bound
+    agents = [lr.LoRaPI(env, seed=seed).learn(1e9, tolerance=0.03) for seed in range(5)]
+    for agent in agents:
+        assert max(loss(env, agent), agent.loss_bound) <= 0.03 < agent.history[-2].loss_bound
+    assert sum(loss(env, x) < x.loss_bound for x in agents) >= 4  # it aims for nine runs of ten
     agent.save(tmp_path / "a.npz")
     again = lr.Agent.load(tmp_path / "a.npz", env).learn(1e9, tolerance=0.03)
     assert again.num_timesteps == agent.num_timesteps < 1e5
