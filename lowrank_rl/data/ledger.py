@@ -84,4 +84,9 @@ def within_counts(codes: Ints, others: Ints) -> Bools:
 def digest_of(columns: list[Floats]) -> Ints:
     """What tells one table of transitions from another, whatever the order of its rows."""
     rows = np.column_stack(columns).astype(float) + 0.0
-    return np.frombuffer(hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).digest(), np.uint8)
+    keys = np.ascontiguousarray(rows.T)
+    order = np.lexsort(keys[-2:])  # with measured states, these two settle nearly all of the order
+    same = (np.diff(keys[-2:, order]) == 0).all(axis=0)
+    tied = np.append(same, False) | np.append(False, same)
+    order[tied] = order[tied][np.lexsort(keys[:, order[tied]])]
+    return np.frombuffer(hashlib.sha256(rows[order].tobytes()).digest(), np.uint8)

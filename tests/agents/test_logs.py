@@ -1,6 +1,7 @@
 """Logs as people have them. Each form must give the same transitions as the plain one."""
 
 import gzip
+import hashlib
 import re
 import sys
 import zipfile
@@ -17,6 +18,7 @@ import lowrank_rl as lr
 from lowrank_rl.agents.agent import reader_of
 from lowrank_rl.cli import main
 from lowrank_rl.data import reading
+from lowrank_rl.data.ledger import digest_of
 
 pytestmark = pytest.mark.usefixtures("in_tmp")
 
@@ -65,6 +67,12 @@ def test_the_next_row_of_an_episode_is_the_next_state_in_any_order(order):
     steps = read(LOG.iloc[list(order)])
     assert np.column_stack(steps[:5]).tolist() == ROWS
     assert (steps.steps.tolist(), steps.truncated.tolist()) == ([0, 1, 2, 0, 1], [0, 0, 0, 0, 1])
+
+
+@given(st.lists(st.lists(st.integers(0, 2), min_size=4, max_size=4), min_size=1))
+def test_the_digest_that_files_keep_is_of_the_sorted_rows(table):
+    in_order = np.array(sorted(table, key=lambda row: row[::-1]), float)
+    assert digest_of([np.array(table)]).tobytes() == hashlib.sha256(in_order.tobytes()).digest()
 
 
 def saved(name, method, **options):
