@@ -58,12 +58,12 @@ def _table(budget, penalties, lead_times, seeds):
 
 def small():
     """The excess cost at 10⁴ samples, numbered and then as a Box."""
-    _table(10**4, OPTIMAL, range(1, 5), [0])
+    _table(10**4, OPTIMAL, range(1, 5), range(3))
 
 
 def large():
-    """The same at 10⁵, where a run takes minutes, on the two largest corners."""
-    _table(10**5, (4, 39), [4], [0])
+    """The same at 10⁵, on one seed, as a run takes up to a minute."""
+    _table(10**5, OPTIMAL, range(1, 5), [0])
 
 
 if __name__ == "__main__":
