@@ -22,8 +22,6 @@ class Settings:
     """The narrowest."""
     random_chance: float = 0.1
     """The greatest chance, in each step of an exploring policy, of a random action."""
-    loss_ratio: float = 8
-    """What exploring may lose in a step, in spreads of the better rewards."""
     leverage_power: float = 4
     """A snapshot is returned to in proportion to this power of its leverage."""
     initial_states: int = 128
@@ -88,8 +86,6 @@ class Settings:
     """Between the actions that are compared last, as a share of the spread of the policy's."""
     learning_rate: float = 0.5
     """The share of its step that the actor takes at first. It falls to a third of that."""
-    momentum: float = 0.6
-    """The share of its last step that the actor takes again. It falls to 0."""
     reach: float = 4
     """Its longest step, in distances between the actions that were compared."""
     leap_weight: float = 30

@@ -40,8 +40,6 @@ WITHOUT = {
     ),
     "ends at the frontier": lambda: mock.patch.object(edges, "frontier", return_value=None),
     "branching": lambda: _settings(episode_share=2),
-    "exploring within sight": lambda: _settings(loss_ratio=np.inf),
-    "momentum": lambda: _settings(momentum=0),
     "leaps": lambda: _settings(leap_weight=0),
     "relevance": lambda: mock.patch.object(steps, "relevance", lambda x, _: np.ones(len(x))),
     "selection by episodes": lambda: mock.patch.object(Trials, "for_selection", return_value=0),

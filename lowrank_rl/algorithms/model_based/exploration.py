@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowrank_rl._settings import Settings
 from lowrank_rl._types import Floats
-from lowrank_rl.algorithms import policies, schedule
+from lowrank_rl.algorithms import policies
 from lowrank_rl.algorithms.model_based import novelty
 from lowrank_rl.algorithms.model_based.actions import Choice
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
@@ -32,7 +31,6 @@ class ExplorationPolicy:
         jitter: The noise on the policy's scores.
         hold: The mean number of steps for which a random action is held.
         untried: For each choice with factors, the chance of trying each value, at each step.
-        reach: The share of the way to a random action that the policy's amounts go.
     """
 
     actions: Codec
@@ -41,7 +39,6 @@ class ExplorationPolicy:
     jitter: float
     hold: float
     untried: list[tuple[Choice, Floats]]
-    reach: float = 1
     _held: Floats | None = None
 
     def __call__(self, now: TimeStep, rng: np.random.Generator) -> Floats:
@@ -51,12 +48,7 @@ class ExplorationPolicy:
             self._held = None
         if self._held is None and (action is None or rng.random() < self.chance):
             self._held = any_actions(codec, 1, rng)[0]
-        if self._held is not None:
-            own, action = action, self._held.copy()
-            if isinstance(self.guide, ActorCritic) and own is not None:
-                axes = self.guide.actions.amounts
-                action[axes] = _within(codec, own + self.reach * (action - own))[axes]
-        action = np.array(action)
+        action = np.array(action if self._held is None else self._held)
         for choice, chances in self.untried:
             place = np.searchsorted(
                 chances, rng.random() * (1 if self._held is None else chances[-1])
@@ -92,19 +84,6 @@ def _within(codec: Codec, actions: Floats) -> Floats:
     return np.asarray(
         np.clip(np.where(codec.whole, np.rint(actions), actions), codec.low, codec.high)
     )
-
-
-def reach(steps: Transitions, settings: Settings) -> float:
-    """How far to explore, up to 1, so that a quadratic loss stays within sight of good rewards.
-
-    Random actions that lose thousands of times what good ones earn teach nothing about those.
-    """
-    if not len(rewards := steps.rewards[~steps.terminated]):
-        return 1
-    middle, top = np.quantile(rewards, [0.5, 0.95])
-    loss = middle - np.quantile(rewards[: schedule.FIRST_ROUND], 0.25)
-    allowed = settings.loss_ratio * (top - middle)
-    return float(max(allowed / loss, 0.003) ** 0.5) if 0 < allowed < loss else 1
 
 
 def untried_values(policy: ActorCritic, steps: Transitions) -> list[tuple[Choice, Floats]]:

@@ -177,13 +177,6 @@ class Improver:
             rate = min(settings.learning_rate, 1) * (1 - 2 * progress / 3)
             policy, own = self._iteration(policy, linear, start, walking // 2, spacing, rate)
             walkers = self._walked(own, walkers[1])
-            if len(found) > 1:
-                weights = policy.function.weights
-                weights[:, 1:] += (
-                    settings.momentum
-                    * (1 - progress**2)
-                    * (found[-1].function.weights - found[-2].function.weights)[:, 1:]
-                )
             found.append(policy)
         return [found[-1], found[len(found) // 2], found[0]]
 

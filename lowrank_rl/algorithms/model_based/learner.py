@@ -72,7 +72,6 @@ class ModelBasedLearner(ReplayLearner):
         self._searched: ActorCritic | None = None
         self._untried: list[Any] = []
         self._guide: ActorCritic | None = None
-        self._reach = 1.0
         codec = task.spaces.actions
         self._blank = ConstantAction(
             task, np.where(codec.whole, codec.low, (codec.low + codec.high) / 2)
@@ -130,9 +129,8 @@ class ModelBasedLearner(ReplayLearner):
     def prepare_exploration(self) -> None:
         """Work out from the store what `behaviour` should try in this round."""
         steps = self.store.all()
-        seeking = novelty.pays_only_for_acting(steps, self.settings)
-        self._reach = 1.0 if seeking else exploration.reach(steps, self.settings)
         if policy := self._fit.policy:
+            seeking = novelty.pays_only_for_acting(steps, self.settings)
             self._untried = exploration.untried_values(policy, steps)
             self._guide = self._explorer() if seeking else policy
 
@@ -157,10 +155,9 @@ class ModelBasedLearner(ReplayLearner):
             codec,
             guide or self._guide,
             chance,
-            jitter * self._reach,
+            jitter,
             hold,
             self._untried,
-            self._reach,
         )
 
     def branch_points(self, states: Floats, count: int) -> Ints:
