@@ -23,6 +23,7 @@ def category_factors(
     targets: Floats,
     settings: Settings,
     fit: bool = True,
+    controls: Floats | None = None,
 ) -> Floats:
     """Each value's further factors, (count, rank), the strongest first. The rank is found.
 
@@ -33,12 +34,14 @@ def category_factors(
         targets: (n, outputs).
         settings: For the most factors, and what tells one from chance.
         fit: If false, first guesses are enough, which show whether there are any factors.
+        controls: Further columns of f, (n, any).
     """
     rows = _distinct(np.column_stack([codes, points, targets]))
     lifted = np.column_stack([np.ones(len(rows)), points[rows]])
     codes, targets = codes[rows], targets[rows]
     count, products = len(known), known[codes][:, :, None] * lifted[:, None]
     common = np.column_stack([lifted, lifted[:, 1:] ** 2, products.reshape(len(codes), -1)])  # of f
+    common = common if controls is None else np.hstack([common, controls[rows]])
     sums = sparse.csr_array(
         (np.ones(len(codes)), (codes, np.arange(len(codes)))), (count, len(codes))
     )

@@ -85,7 +85,9 @@ def test_actions_too_many_to_list_cost_the_sum_of_their_axes():
 
     env = Scripted(lambda rng: rng.uniform(0, 29, 6), step, spaces.MultiDiscrete([30] * 6))
     wanted = np.array([3, 25, 14, 8, 20, 11])
-    np.testing.assert_allclose(learned(env, 600, 0).predict(1.0 * wanted)[0], wanted, atol=1)
+    agent = learned(env, 600, 0)
+    assert not policy_of(agent).actions.choices  # held actions make no axis look unordered
+    np.testing.assert_allclose(agent.predict(1.0 * wanted)[0], wanted, atol=1)
 
 
 def test_a_choice_with_an_amount():

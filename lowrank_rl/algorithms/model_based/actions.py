@@ -16,6 +16,7 @@ from lowrank_rl.regression.rows import least_squares
 from lowrank_rl.spaces.codec import Codec
 from lowrank_rl.spaces.problem import Spaces
 
+_MOST_INTERACTIONS = 400
 _IN_CACHE = 2**16  # values of Q at a time
 _MOST_WITH_PRODUCTS = 4  # factors; beyond that Q has their squares, and no other products
 
@@ -105,11 +106,16 @@ class Actions:
             values, factors = codec.low[axis] + np.arange(count)[:, None], np.zeros((count, 0))
             if count > settings.most_factors:
                 codes = (actions[:, axis] - codec.low[axis]).astype(np.intp)
-                others = np.hstack([points, np.delete(Scale.of(actions)(actions), axis, axis=1)])
+                rest = np.delete(Scale.of(actions)(actions), axis, axis=1)
+                others, controls = np.hstack([points, rest]), _interactions(rest, points)
                 cubic = np.vander(np.linspace(-1, 1, count), 4)[:, :-1]
-                if not category_factors(others, codes, cubic, targets, settings, False).size:
+                if not category_factors(
+                    others, codes, cubic, targets, settings, False, controls
+                ).size:
                     continue
-                factors = category_factors(others, codes, factors, targets, settings)
+                factors = category_factors(
+                    others, codes, factors, targets, settings, True, controls
+                )
                 counts = np.bincount(codes, minlength=count)
                 if _order(factors[:, :1], counts) > settings.orderliness:
                     continue
@@ -188,6 +194,17 @@ class Actions:
         """Undo `arrays`."""
         names, count = Choice.__annotations__, len(arrays) // len(Choice.__annotations__)
         return cls(codec, tuple(Choice(*(arrays[f"{i}.{x}"] for x in names)) for i in range(count)))
+
+
+def _interactions(axes: Floats, points: Floats) -> Floats | None:
+    """The other axes of the action times the state, if the rows can bear that many columns.
+
+    A held action repeats all its axes together. What those do in each state would then pass for an
+    effect of the one axis that is tested, and one that follows no order.
+    """
+    if not 0 < 4 * axes.shape[1] * points.shape[1] <= min(len(points), 4 * _MOST_INTERACTIONS):
+        return None
+    return (axes[:, :, None] * points[:, None]).reshape(len(points), -1)
 
 
 def _order(factors: Floats, counts: Ints) -> float:
