@@ -39,7 +39,7 @@ WITHOUT = {
         novelty, "pays_only_for_acting", return_value=False
     ),
     "ends at the frontier": lambda: mock.patch.object(edges, "frontier", return_value=None),
-    "branching": lambda: _settings(episode_share=2),
+    "branching after the first round": lambda: _settings(episode_share=2),
     "leaps": lambda: _settings(leap_weight=0),
     "relevance": lambda: mock.patch.object(steps, "relevance", lambda x, _: np.ones(len(x))),
     "selection by episodes": lambda: mock.patch.object(Trials, "for_selection", return_value=0),
