@@ -62,12 +62,16 @@ def is_number(cell: Any) -> bool:
 def moment(cell: Any) -> float:
     """A date or a time in seconds. Raises `ValueError` with the fix."""
     text = re.sub(r"(?<![\d:])(?=\d:)", "0", canonical(cell).strip())
+    text = re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", text)
     if dotted := DOTTED_DATE.match(text):
         text = f"{dotted[3]}-{dotted[2]:0>2}-{dotted[1]:0>2}{text[dotted.end() :]}"
     try:
         found = datetime.fromisoformat(f"1970-01-01 {text}" if TIME_OF_DAY.match(text) else text)
     except ValueError:
-        raise ValueError("write a number, or a date as 2025-12-31 or 2025-12-31 23:59") from None
+        raise ValueError(
+            "write a number, or a date as 2025-12-31 or 2025-12-31 23:59; or pass "
+            "columns={'step': None} if the rows are in order"
+        ) from None
     return found.replace(tzinfo=found.tzinfo or UTC).timestamp()
 
 

@@ -34,6 +34,8 @@ class Order(NamedTuple):
 def order(sheet: Sheet) -> Order:
     """By the columns of the episode and the step, as far as there are any."""
     n, steps = len(sheet), sheet.keys("step")
+    for key in (*sheet.keys("episode"), *steps):
+        sheet.refuse(sheet.empty(key), key, "fill it in, or remove a row of units or totals")
     episodes = [_codes(sheet, key) for key in sheet.keys("episode")]
     times, kinds = [_times(sheet, key) for key in steps], [_kind(sheet, key) for key in steps]
     if kinds == ["date", "time"]:
@@ -79,7 +81,6 @@ def _check_guess(sheet: Sheet, in_place: Bools, regular: bool) -> None:
 
 def _codes(sheet: Sheet, key: str) -> Floats:
     """In the order of their labels, so that the order of the rows plays no part."""
-    sheet.refuse(sheet.empty(key), key, "fill it in on every row")
     labels, codes = sheet.labels(key)
     names = [cells.canonical(label).rjust(12) for label in labels]
     return np.asarray(np.unique(names, return_inverse=True)[1][codes])

@@ -201,6 +201,7 @@ def test_a_model_takes_columns_too():
         (LOG, {"state": "flow"}, "a state holds 2 numbers"),
         (LOG.assign(Week=1), {}, "row 1: Week is 1; an earlier row"),
         (LOG.assign(Week="3/1/25"), {}, "write a number, or a date as"),
+        (LOG.assign(Week=[1, 2, 3, 1, 2, None]), {}, "row 5: Week is empty; .* units or totals"),
         (LOG.assign(valve=[*"abcdab"]), {}, "4 labels.*3 values"),
         (LOG.iloc[:, 2:6], {"episode": None}, "nothing that tells its episodes"),
     ],
@@ -270,6 +271,7 @@ DAYS = pd.date_range("2024-12-20", periods=600)
 CLOCKS = {
     "date and time": {"Time": HOURS.strftime("%H:%M"), "Date": HOURS.strftime("%Y-%m-%d")},
     "dots": {"Date": HOURS.strftime("%d.%m.%Y"), "Time": [f"{x}:00" for x in HOURS.hour]},
+    "slashes": {"Date": DAYS.strftime("%Y/%m/%d")},
     "packed": {"Date": DAYS.strftime("%Y%m%d").astype(int)},
     "date and weekday": {"Day": DAYS.day_name(), "Date": DAYS},
 }
