@@ -62,8 +62,8 @@ def small():
 
 
 def large():
-    """The same at 10⁵, on one seed, as a run takes up to a minute."""
-    _table(10**5, OPTIMAL, range(1, 5), [0])
+    """The same at 10⁵, where a run takes a minute, on the two largest corners."""
+    _table(10**5, (4, 39), [4], [0])
 
 
 if __name__ == "__main__":
