@@ -16,6 +16,7 @@ from lowrank_rl.data.sheet import Sheet
 _CELLS_PER_ROW = 10  # in a table of states; a larger one is learned as vectors
 _MISSING = "", "na", "nan", "null", "unknown", "missing"
 _RARE = 20  # times rarer than a label that it is much like, and it may be a slip
+_COMMON = 20  # labels, with which the others are compared
 
 
 class _Range(NamedTuple):
@@ -92,7 +93,7 @@ def _axes(sheets: list[Sheet], *roles: str) -> list[_Range]:
 def _warn_of_slips(counts: Counter[str], column: str) -> None:
     """Each label becomes a state or an action of its own, and so would a mistyped one."""
     plain = {label: re.sub(r"[\s./?-]", "", label.casefold()) for label in counts}
-    common = {plain[label]: label for label, _ in counts.most_common(_RARE)[::-1]}
+    common = {plain[label]: label for label, _ in counts.most_common(_COMMON)[::-1]}
 
     def is_slip(label: str, word: str) -> bool:
         others = [x for x, its in common.items() if counts[its] >= _RARE * counts[label]]

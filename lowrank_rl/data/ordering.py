@@ -37,7 +37,8 @@ def order(sheet: Sheet) -> Order:
     for key in (*sheet.keys("episode"), *steps):
         sheet.refuse(sheet.empty(key), key, "fill it in, or remove a row of units or totals")
     episodes = [_codes(sheet, key) for key in sheet.keys("episode")]
-    times, kinds = [_times(sheet, key) for key in steps], [_kind(sheet, key) for key in steps]
+    kinds = [_kind(sheet, key) for key in steps]
+    times = [_times(sheet, key, kind) for key, kind in zip(steps, kinds, strict=True)]
     if kinds == ["date", "time"]:
         times = [times[0] + times[1]]
     rows = np.lexsort([np.arange(n), *times[::-1], *episodes[::-1]])
@@ -98,8 +99,8 @@ def _kind(sheet: Sheet, key: str) -> str:
     return "date" if dated else "number"
 
 
-def _times(sheet: Sheet, key: str) -> Floats:
-    if _kind(sheet, key) == "number":
+def _times(sheet: Sheet, key: str, kind: str) -> Floats:
+    if kind == "number":
         return sheet.numbers(key)
     return np.asarray(sheet.each(key, cells.moment), float)
 

@@ -16,7 +16,7 @@ from lowrank_rl.regression.rows import least_squares
 from lowrank_rl.spaces.codec import Codec
 from lowrank_rl.spaces.problem import Spaces
 
-_MOST_INTERACTIONS = 400
+_MOST_INTERACTIONS = 400  # columns, which bounds the time of the test for a choice
 _IN_CACHE = 2**16  # values of Q at a time
 _MOST_WITH_PRODUCTS = 4  # factors; beyond that Q has their squares, and no other products
 
