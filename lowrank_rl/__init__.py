@@ -12,11 +12,11 @@ from lowrank_rl.agents.agent import Agent
 from lowrank_rl.agents.baselines import LowRankQLearning, QLearning, TabularPlanner
 from lowrank_rl.agents.lora import LoRaPI, LoRaVI
 from lowrank_rl.agents.records import Round
-from lowrank_rl.agents.report import Report
 from lowrank_rl.algorithms.paper.epochs import PaperConstants
 from lowrank_rl.envs import models as _models
 from lowrank_rl.envs.simulator import SimulatorEnv
 from lowrank_rl.estimation import lme
+from lowrank_rl.evaluation.report import Report
 from lowrank_rl.experiments.comparison import compare
 from lowrank_rl.experiments.evaluation import evaluate
 from lowrank_rl.grids.controller import Controller

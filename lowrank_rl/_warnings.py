@@ -3,6 +3,8 @@
 import contextlib
 import contextvars
 import inspect
+import re
+import textwrap
 import warnings
 from collections.abc import Iterator
 
@@ -31,8 +33,10 @@ def held() -> Iterator[list[str]]:
 
 
 def one_line(error: BaseException) -> str:
-    """What an exception says, to go inside a warning."""
-    return " ".join(f"{type(error).__name__}: {error}".split())[:200].rstrip(".:")
+    """The first sentence of what an exception says, to go inside a warning with its own advice."""
+    said = " ".join(f"{type(error).__name__}: {error}".split())
+    first_sentence = re.split(r"(?<=\.) (?=[A-Z])", said)[0]
+    return textwrap.shorten(first_sentence, 300, placeholder=" …").rstrip(".:")
 
 
 def capitalised(clause: str) -> str:

@@ -147,6 +147,18 @@ class Viewed(Line):
     x = property(lambda self: self.state[0], lambda self, x: self.position.fill(x))
 
 
+class Buried(Line):
+    """Its state is one cell of a large array, which a dict holds beside a constant one."""
+
+    def __init__(self):
+        super().__init__()
+        self.data = {"cells": np.zeros(10**4), "history": np.ones(10**4)}
+
+    x = property(
+        lambda self: self.data["cells"][5], lambda self, x: self.data["cells"].__setitem__(5, x)
+    )
+
+
 class Rebuilt(Line, gym.utils.EzPickle):
     """`deepcopy` would give a fresh one."""
 

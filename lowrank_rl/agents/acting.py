@@ -7,25 +7,32 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
-from lowrank_rl.agents.rules import Baseline
 from lowrank_rl.algorithms.policies import Observed, Policy
+from lowrank_rl.algorithms.user_policies import Baseline, Prompt
 from lowrank_rl.simulators import action_masks
 from lowrank_rl.spaces.problem import Spaces
 
 
 def predict(
-    policy: Policy, observation: Any, state: Any, episode_start: Any, masks: Any
+    policy: Policy, observation: Any, state: Any, episode_start: Any, given_masks: Any
 ) -> tuple[Any, Any]:
     """See `Agent.predict`."""
     task, spaces = policy.task, policy.task.spaces
     states = spaces.states.encode(observation)
     shape = states.shape if spaces.numbered else states.shape[:-1]
     count = math.prod(shape)
-    states, masks = states.reshape(count, *states.shape[len(shape) :]), _masks(masks, spaces, count)
+    states = states.reshape(count, *states.shape[len(shape) :])
+    masks = _masks(given_masks, spaces, count)
     if isinstance(policy, Baseline):
-        chosen, state = _of_baseline(
-            policy, states, state, _each("episode_start", episode_start, shape), masks
-        )
+        if shape:
+            rows = [None] * count if masks is None else masks
+            prompts = [
+                Prompt(spaces.states.decode(x), mask=m) for x, m in zip(states, rows, strict=True)
+            ]
+        else:
+            prompts = [Prompt(_as_env_gives(observation, states[0], spaces), mask=given_masks)]
+        starts = _each("episode_start", episode_start, shape)
+        chosen, state = _of_baseline(policy, prompts, Observed(states, starts, masks), state)
     elif policy.lags or task.periods:
         observed = _remembered(
             policy, states, state, _each("episode_start", episode_start, shape), shape
@@ -50,6 +57,7 @@ def _each(name: str, given: Any, shape: tuple[int, ...]) -> Any:
 def _masks(given: Any, spaces: Spaces, count: int) -> Bools | None:
     if given is None:
         return None
+    action_masks.warn_if_ambiguous(given, spaces.actions)
     masks = action_masks.flags(given, spaces.actions, count)
     if not masks.any(axis=1).all():
         raise ValueError("action_masks allows no action for some observation; allow at least one.")
@@ -70,6 +78,10 @@ def _remembered(
             "start of an episode."
         )
     rows = np.reshape(state, (len(states), -1))
+    if not np.isfinite(rows).all():
+        raise ValueError(
+            "state holds a number that is not finite; pass back what predict returned."
+        )
     past = np.where(going[:, None, None], rows[:, 1:].reshape(observed.past.shape), observed.past)
     return observed._replace(steps=rows[:, 0].astype(int) * going, past=past)
 
@@ -82,21 +94,27 @@ def _carried(observed: Observed, chosen: Floats, shape: tuple[int, ...]) -> Any:
     return np.column_stack([steps, observed.states, chosen, older]).reshape(*shape, -1)
 
 
+def _as_env_gives(observation: Any, state: Any, spaces: Spaces) -> Any:
+    """An array or a dict goes to a baseline untouched. A list or a number becomes an element."""
+    is_element = isinstance(observation, dict | np.ndarray)
+    return observation if is_element and np.ndim(state) else spaces.states.decode(state)
+
+
 def _of_baseline(
-    policy: Baseline, states: Any, state: Any, starts: Ints, masks: Bools | None
+    policy: Baseline, prompts: list[Prompt], observed: Observed, state: Any
 ) -> tuple[Any, Any]:
-    """It takes one observation at a time. A rule with a state of its own has it kept in a list."""
-    memories = (
-        state if isinstance(state, list) and len(state) == len(states) else [None] * len(states)
-    )
-    found = [
-        policy.step(
-            x,
-            None if start else memory,
-            bool(start) or memory is None,
-            None if masks is None else masks[i],
-        )
-        for i, (x, memory, start) in enumerate(zip(states, memories, starts, strict=True))
-    ]
-    chosen, memories = np.array([each[0] for each in found]), [each[1] for each in found]
-    return chosen, memories if any(each is not None for each in memories) else state
+    """It takes one observation at a time. A rule with a state of its own has it kept in a list.
+
+    In `observed`, the flags of `episode_start` stand for the steps.
+    """
+    is_kept = isinstance(state, list) and len(state) == len(prompts)
+    chosen = []
+    memories = []
+    for place, prompt in enumerate(prompts):
+        memory = state[place] if is_kept and not observed.steps[place] else None
+        mask = None if observed.masks is None else observed.masks[place]
+        prompt = prompt._replace(memory=memory, is_first=memory is None)
+        action, memory = policy.step(prompt, observed.states[place], mask)
+        chosen.append(action)
+        memories.append(memory)
+    return np.array(chosen), memories if any(each is not None for each in memories) else state

@@ -14,22 +14,23 @@ from lowrank_rl._types import Env, Floats, Ints
 from lowrank_rl.agents import acting, loop
 from lowrank_rl.agents import options as saved_options
 from lowrank_rl.agents.discounts import gamma_of
-from lowrank_rl.agents.judge import Judge
 from lowrank_rl.agents.records import Round, progress_of, round_from, round_of
-from lowrank_rl.agents.report import Report
-from lowrank_rl.agents.rules import Rule
 from lowrank_rl.algorithms import schedule
 from lowrank_rl.algorithms.learner import Learner, Summary, Task
 from lowrank_rl.algorithms.policies import Policy
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.algorithms.tables import TableLearner, table_of
+from lowrank_rl.algorithms.user_policies import UserPolicy
 from lowrank_rl.data.ledger import Ledger
 from lowrank_rl.data.sources import Reader
+from lowrank_rl.evaluation.evaluator import Evaluator
+from lowrank_rl.evaluation.report import Report
 from lowrank_rl.export import onnx_policies, words
 from lowrank_rl.interop import old_api, wrappers
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays
 from lowrank_rl.persistence import archives
 from lowrank_rl.simulators.budget import Account, Budget
+from lowrank_rl.simulators.checkpoints import Checkpoints
 from lowrank_rl.simulators.generative import simulator_of
 from lowrank_rl.simulators.sampler import Sampler
 from lowrank_rl.simulators.simulator import Simulator
@@ -67,7 +68,7 @@ class Agent(ABC, HasSpaces):
         self._start(options, n_jobs)
         gamma, rng = None if gamma is None else self._discount(gamma), _checks.generator(seed)
         periods = _checks.deadline(deadline[0], None)[0]
-        rule = None if baseline is None else Rule(baseline, "baseline")
+        rule = None if baseline is None else UserPolicy(baseline, "baseline")
         old_api.require_env(env)
         if not self._is_default():
             require_finite(env)
@@ -85,9 +86,11 @@ class Agent(ABC, HasSpaces):
         self._run: dict[str, Any] = {}
         self._ledger, self._account = Ledger(), Account()
         self._simulator: Simulator | None = None
+        self._evaluator: Evaluator | None = None
+        self._checkpoints: Checkpoints | None = None
 
     def _set_task(
-        self, task: Task, periods: Any, terminal_values: Any, baseline: Rule | None = None
+        self, task: Task, periods: Any, terminal_values: Any, baseline: UserPolicy | None = None
     ) -> None:
         self._spaces = spaces = task.spaces
         if terminal_values is not None and not spaces.numbered:
@@ -100,7 +103,8 @@ class Agent(ABC, HasSpaces):
         paid = self._signed(last) if periods and spaces.numbered else None
         task = dataclasses.replace(task, periods=periods, terminal_values=paid)
         self._learner = learner = self._make_learner(task, **self._options)
-        self._judge = Judge(learner, baseline) if isinstance(learner, ReplayLearner) else None
+        if isinstance(learner, ReplayLearner):
+            self._evaluator = Evaluator(learner, baseline)
 
     def _signed(self, values: Floats) -> Floats:
         """Turned from rewards into the user's own figures, or back."""
@@ -149,10 +153,6 @@ class Agent(ABC, HasSpaces):
     def num_timesteps(self) -> int:
         """Transitions used so far."""
         return self._account.steps
-
-    @num_timesteps.setter
-    def num_timesteps(self, steps: int) -> None:
-        self._account.steps = steps
 
     @property
     def num_resets(self) -> int:
@@ -231,9 +231,9 @@ class Agent(ABC, HasSpaces):
 
     def _shortfall(self) -> tuple[str, float]:
         """What a tolerance is compared with, and its name."""
-        if self._judge is None or self._has_a_bound():
+        if self._evaluator is None or self._has_a_bound():
             return "loss_bound", self.loss_bound
-        return "the likely further gain", self._judge.likely_gain()
+        return "the likely further gain", self._evaluator.likely_gain()
 
     def _has_a_bound(self) -> bool:
         route = self._simulator and self._simulator.route
@@ -255,10 +255,11 @@ class Agent(ABC, HasSpaces):
                 share = 0.25 if self._has_a_bound() else 1  # a gain shows only over a doubling
                 limit = now + schedule.next_piece(int(share * (now + self._ledger.told)), end - now)
             budget = Budget(self._account, limit, on_progress)
+            checkpoints = self._checkpoints if self._evaluator else None
             sampler = Sampler(
-                self._simulator, budget, learner.store, learner.task.rng, self._n_jobs
+                self._simulator, budget, learner.store, learner.task.rng, self._n_jobs, checkpoints
             )
-            yield from loop.rounds(learner, self._judge, sampler)
+            yield from loop.rounds(learner, self._evaluator, sampler)
             if tolerance is None:  # the paper's epochs may leave some of the budget
                 return
 
@@ -296,21 +297,22 @@ class Agent(ABC, HasSpaces):
 
         With logs alone, it is an estimate against the behaviour in them.
         """
-        rule = words.rule(policy_of(self), *(sides := reader_of(self).sides))
-        if self._judge is None:
+        sides = reader_of(self).sides
+        rule = words.rule(policy_of(self), *sides, _has_seen_masks(self))
+        if self._evaluator is None:
             text = "Only the default LoRaPI plays episodes as it learns; use lowrank_rl.evaluate."
             return Report(findings=(text,), rule=rule)
-        return dataclasses.replace(self._judge.report(sides), rule=rule)
+        return dataclasses.replace(self._evaluator.report(sides), rule=rule)
 
     def export(self, path: _files.PathLike) -> None:
         """Write the policy that `predict` follows as ONNX. That needs the `onnx` extra.
 
-        The input `observation` is a batch, and so is the output `action`. A deadline adds the input
+        The input `observation` is a batch in the space's own dtype, and the output `action` is a
+        batch too. A run fails on input that `predict` would refuse. A deadline adds the input
         `period`, and an env's mask on vectors adds `action_masks`. Memory adds the input `state`,
         which is zeros at the start of an episode and afterwards the last output `next_state`.
         """
-        masked = self._learner.store.all("masks").masks is not None
-        onnx_policies.write(policy_of(self), reader_of(self).sides, masked, path)
+        onnx_policies.write(policy_of(self), reader_of(self).sides, _has_seen_masks(self), path)
 
     def save(self, path: _files.PathLike) -> None:
         """Write the agent, with its samples and random state, to exactly `path`, atomically."""
@@ -329,9 +331,9 @@ class Agent(ABC, HasSpaces):
         }
         if task.terminal_values is not None:
             arrays["terminal_values"] = self._signed(task.terminal_values)
-        if self._judge is not None:
-            header["judge"], own = self._judge.saved()
-            arrays |= _files.prefixed("judge", own)
+        if self._evaluator is not None:
+            header["evaluator"], own = self._evaluator.saved()
+            arrays |= _files.prefixed("evaluator", own)
         arrays |= _files.prefixed("learner", learner.state())
         arrays |= _files.prefixed("store", learner.store.arrays())
         arrays |= _files.prefixed("ledger", self._ledger.arrays())
@@ -370,12 +372,12 @@ class Agent(ABC, HasSpaces):
             if env is not None:
                 old_api.require_env(env)
             agent._restore(file, env)
-        if baseline is not None and agent._judge is None:
+        if baseline is not None and agent._evaluator is None:
             raise ValueError(
                 f"baseline is for the default LoRaPI, and {path} holds none; leave it out."
             )
-        if baseline is not None and agent._judge is not None:
-            agent._judge.take_baseline(Rule(baseline, "baseline"))
+        if baseline is not None and agent._evaluator is not None:
+            agent._evaluator.take_baseline(UserPolicy(baseline, "baseline"))
         if env is not None:
             connect(agent, env)
         return agent
@@ -391,9 +393,13 @@ class Agent(ABC, HasSpaces):
             self._learner.restore(saved, header.get("rank"))
             rng.bit_generator.state = header["rng"]  # late, as building a learner draws from it
             if isinstance(self._learner, ReplayLearner):
-                self._judge = Judge(self._learner)
-                if "judge" in header:
-                    self._judge.restore(header["judge"], _files.section("judge", arrays))
+                self._evaluator = Evaluator(self._learner)
+                if "evaluator" in header:
+                    self._evaluator.restore(
+                        header["evaluator"], _files.section("evaluator", arrays)
+                    )
+                else:  # before format version 3, nothing played episodes
+                    self._evaluator.standing.adopted_at = len(self._learner.store)
         except (ValueError, IndexError):
             raise archives.damaged(path) from None
         self._account, self._run = Account(**header["account"]), header["run"]
@@ -417,14 +423,19 @@ def _table(agent: Agent, wanted: str) -> TableLearner:
     return agent._learner
 
 
+def _has_seen_masks(agent: Agent) -> bool:
+    store = agent._learner.store
+    return any(store.of(source).masks is not None for source in store.sources)
+
+
 def policy_of(agent: Agent) -> Policy:
     """The one that `predict` follows."""
-    return (agent._judge or agent._learner).policy
+    return (agent._evaluator or agent._learner).policy
 
 
-def judge_of(agent: Agent) -> Judge | None:
+def evaluator_of(agent: Agent) -> Evaluator | None:
     """What weighs an agent's policies, if it is the default one."""
-    return agent._judge
+    return agent._evaluator
 
 
 def connect(agent: Agent, env: Env) -> None:
@@ -455,6 +466,11 @@ def ledger_of(agent: Agent) -> Ledger:
 def reader_of(agent: Agent) -> Reader:
     """What reads and writes an agent's transitions as tables and arrays."""
     return Reader(agent._spaces, agent._learner.task.mask, agent._ledger, agent._learner.store)
+
+
+def save_within_rounds(agent: Agent, checkpoints: Checkpoints | None) -> None:
+    """Have an agent that keeps its samples save them while a round is under way, or stop that."""
+    agent._checkpoints = checkpoints
 
 
 def run_record(agent: Agent) -> dict[str, Any]:

@@ -1,49 +1,69 @@
-"""The loop that every agent runs: collect, fit, improve, judge."""
+"""The loop that every agent runs: collect, fit, improve, evaluate."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 from lowrank_rl import _threads
-from lowrank_rl.agents.judge import Judge
 from lowrank_rl.algorithms.learner import Learner, Summary
 from lowrank_rl.data import holdout
+from lowrank_rl.evaluation.evaluator import Evaluator
 from lowrank_rl.simulators.sampler import Sampler
 
 
-def rounds(learner: Learner, judge: Judge | None, sampler: Sampler) -> Iterator[Summary]:
+def rounds(learner: Learner, evaluator: Evaluator | None, sampler: Sampler) -> Iterator[Summary]:
     """Spend the sampler's budget, pausing after each round in a state that can be saved.
 
-    The peers and the paper's own algorithms run as published, with no judge.
+    The peers and the paper's own algorithms run as published, with no evaluator.
     """
     budget = sampler.budget
     spare = learner.spare(budget.left)
     sampler.verifier.check_direct(spare, learner.task.mask, not learner.needs_any_state)
-    if judge:
-        judge.open(sampler)
+    if evaluator:
+        evaluator.begin(sampler)
+    if evaluator and evaluator.is_reporting:  # the call was interrupted in its last episodes
+        returns = tuple(evaluator.play_report(sampler))
+        yield Summary(learner.rank, loss_bound=learner.loss_bound, returns=returns)
+        return
     for count in learner.schedule(budget):
         collected = learner.collect(sampler, count)
         last = not budget.left
         with _threads.one_blas_thread():
-            model = learner.fit(collected, last)
-            summary = learner.improve(model)
-        if judge:
-            summary = replace(summary, returns=tuple(judge.judge(summary, sampler, count, last)))
+            summary = learner.improve(learner.fit(collected, last))
+        if evaluator:
+            returns = tuple(evaluator.after_round(summary, sampler, count))
+            summary = replace(summary, returns=returns)
         yield summary.noting(learner.remark(sampler.largest_reward) if last else "")
 
 
-def catch_up(learner: Learner, judge: Judge | None) -> Summary:
-    """A round with no samples of its own: for those that were told, or left by an interruption.
+def finish(learner: Learner, evaluator: Evaluator | None) -> None:
+    """Make the last fit of a call that was interrupted after it had spent its budget."""
+    if evaluator and evaluator.is_reporting:
+        return
+    with _threads.one_blas_thread():
+        summary = learner.improve(learner.fit(None, last=True))
+    if evaluator:
+        evaluator.after_last_fit(summary)
 
-    Some of a log's episodes are kept from the fit, and judge it in the place of real ones.
+
+def learn_from_told(learner: Learner, evaluator: Evaluator) -> Summary:
+    """A round with no samples of its own. If it is interrupted, the learner is left as it was.
+
+    Some of a log's episodes are kept from the fit, and stand in for real ones.
     """
     store = learner.store
-    held = holdout.split(store) if judge else None
+    rng = learner.task.rng
+    before = learner.state(), learner.rank
+    rng_before = rng.bit_generator.state
+    held = holdout.split(store)
     try:
         learner.store = held.training if held else store
         with _threads.one_blas_thread():
             summary = learner.improve(learner.fit(None, last=True))
-            if judge:
-                judge.accept(summary, held)
+            evaluator.after_tell(summary, held)
+    except BaseException:
+        learner.restore(*before)
+        rng.bit_generator.state = rng_before
+        raise
     finally:
         learner.store = store
     return summary

@@ -17,6 +17,7 @@ from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
 from lowrank_rl.algorithms.paper import epochs as loops
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.data.naming import Naming
+from lowrank_rl.data.sources import Told
 from lowrank_rl.data.store import ANSWERS, LOGS
 from lowrank_rl.estimation import LME, Estimator
 from lowrank_rl.spaces import limits
@@ -36,8 +37,8 @@ class LoRaPI(Agent):
         periods: The number of decisions before a deadline.
         terminal_values: Paid at the deadline in each state, as for `solve`.
         baseline: The rule that you use now: a function of one observation, or anything with
-            `predict`. Learning starts from it, and the agent follows it until episodes show that
-            the learned policy is better.
+            `predict`, which may take a batch. Learning starts from it, and the agent follows it
+            until episodes show that the learned policy is better.
         seed: The same seed gives the same result.
         evaluation: `"replay"` keeps and reuses every transition. `"rollout"` is the paper's
             Algorithm 1, and the options after `n_jobs` belong to it alone.
@@ -141,7 +142,7 @@ class LoRaPI(Agent):
         learner.store.require_room(count)
         with _threads.one_blas_thread():
             states, actions = learner.ask(count)
-        if self._judge and (offline := self._judge.offline):
+        if self._evaluator and (offline := self._evaluator.standing.offline):
             wanted = offline.estimate
             rows = learner.task.rng.integers(len(wanted.states), size=(count + 1) // 2)
             states[::2], actions[::2] = wanted.states[rows], wanted.actions[rows]
@@ -183,20 +184,33 @@ class LoRaPI(Agent):
         told = reader.read(states, rest, columns, elements)
         if self._simulator is not None:
             _warn_of_new_labels(reader.ledger.naming.texts, told.ledger.naming.texts)
-        if told.repeats:
+        if told.repeats and not self._ledger.awaits_fit:
             _warnings.warn(
                 f"the table has {told.repeats:,} transitions that were told before, "
                 "and they are passed over"
             )
         if count := len(told.steps.rewards):
-            learner.store.require_room(count)
-            learner.store.add(LOGS, told.steps.select(~told.asked))
-            learner.store.add(ANSWERS, told.steps.select(told.asked))
-            self._ledger = told.ledger
-            self._record(
-                loop.catch_up(learner, self._judge), started, f"told {count:,} transitions"
-            )
+            self._keep(told)
+        if self._ledger.awaits_fit:
+            assert self._evaluator is not None
+            summary = loop.learn_from_told(learner, self._evaluator)
+            self._ledger = replace(self._ledger, awaits_fit=False)
+            self._record(summary, started, f"told {count or told.repeats:,} transitions")
         return self
+
+    def _keep(self, told: Told) -> None:
+        """Store all that was told, or none of it, and note that a fit is owed."""
+        store = self._learner.store
+        store.require_room(len(told.steps.rewards))
+        before = store.mark()
+        ledger = replace(told.ledger, awaits_fit=True)
+        try:
+            store.add(LOGS, told.steps.select(~told.asked))
+            store.add(ANSWERS, told.steps.select(told.asked))
+        except BaseException:
+            store.roll_back(before)
+            raise
+        self._ledger = ledger
 
     def _replay(self, verb: str) -> ReplayLearner:
         if not isinstance(self._learner, ReplayLearner):

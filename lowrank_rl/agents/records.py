@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_rl.agents import report
 from lowrank_rl.algorithms.learner import Summary
+from lowrank_rl.evaluation import statistics
 from lowrank_rl.simulators.budget import Account
 
 
@@ -23,8 +23,9 @@ class Round:
         low_rank: Whether low-rank structure was found, for agents that look.
         note: Anything else worth knowing, in words.
         loss_bound: The agent's, after this round.
-        mean_return: Of the policy that the agent followed after this round, on the whole episodes
-            that judged it; `None` if there were none. `Agent.report` is the last word.
+        mean_return: Of the policy that the agent followed after this round, on the episodes that
+            chose it, which flatter it; after the last round of a call, on the report's. It is
+            `None` if there were none.
         return_interval: A 95% interval for it; unbounded after a single episode.
         num_resets: Resets of the env so far. Equality ignores it.
     """
@@ -43,7 +44,7 @@ class Round:
 def round_of(found: Summary, account: Account, seconds: float, remark: str) -> Round:
     """From what a learner reports."""
     mean = float(np.mean(found.returns)) if found.returns else None
-    interval = report.interval(found.returns) if found.returns else None
+    interval = statistics.interval(found.returns) if found.returns else None
     note = "; ".join(filter(None, [*account.warnings, found.note, remark]))
     figures = float(found.loss_bound), mean, interval, account.resets
     return Round(account.steps, seconds, found.rank, found.low_rank, note, *figures)

@@ -225,5 +225,4 @@ class CombinedLearner(LowRankQLearner):
         super().restore(arrays, rank)
         if own := _files.section("vectors", arrays):
             self._vectors.restore(own, None)
-        if arrays.get("model_leads"):
-            self._answer = super().table()
+        self._answer = super().table() if arrays.get("model_leads") else None

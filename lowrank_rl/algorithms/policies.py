@@ -134,6 +134,18 @@ class ConstantAction(Policy):
     task: "Task"
     action: Any
 
+    @classmethod
+    def at(cls, task: "Task", vector: Floats) -> Self:
+        """Make it from the numbers of its action."""
+        codec = task.spaces.actions
+        return cls(task, codec.indices(vector)[()] if codec.numbered else vector)
+
+    @property
+    def vector(self) -> Floats:
+        """The numbers of its action."""
+        codec = self.task.spaces.actions
+        return np.asarray(codec.vectors_at(self.action) if codec.numbered else self.action)
+
     def act(self, observed: Observed) -> Any:
         """See `Policy`."""
         wanted = np.array([self.action]).repeat(len(observed.steps), axis=0)

@@ -1,7 +1,7 @@
 """What the two default learners share: they keep every sample, and can learn from episodes."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +28,7 @@ class ReplayLearner(Learner):
 
     Attributes:
         baseline: The user's rule, which the first episodes keep close to.
-        leader: The best of its policies so far, by the judge's episodes.
+        leader: The best of its policies so far, by real episodes.
     """
 
     needs_any_state = False
@@ -58,8 +58,12 @@ class ReplayLearner(Learner):
         """The states and actions worth simulating next, where the simulator is elsewhere."""
 
     @abstractmethod
-    def best_constant(self, length: int) -> Any:
-        """The one action that the last fit thinks best, for episodes of that length."""
+    def constant_returns(self, length: int) -> Callable[[Floats, int], Floats] | None:
+        """What the newest fit expects of constant actions, in episodes of that length.
+
+        The function takes the actions as vectors, (n, axes), and a seed of the model's noise. Only
+        the order of its results counts.
+        """
 
     @abstractmethod
     def predictions(self) -> tuple[str, Floats]:
@@ -74,10 +78,6 @@ class ReplayLearner(Learner):
     def has_rivals(self) -> bool:
         """Whether its candidates differ in kind, so that episodes must choose in any case."""
         return False
-
-    def judged_share(self, sampler: Sampler) -> float:
-        """Of a budget, for one policy's episodes. They teach less where any pair can be had."""
-        return 0.06 if sampler.reaches_any_state and not self.has_rivals() else 0.12
 
     def spare(self, budget: int) -> int:
         """Any budget will do, as long as its samples can be kept."""
@@ -124,6 +124,7 @@ class ReplayLearner(Learner):
                 self._branches(sampler, left, max(1, count // 800))
             else:
                 self._episodes(sampler, left, int(min(whole, left if self.fitted else length)))
+        sampler.verifier.audit()
 
     def see_initial_states(self, sampler: Sampler, most: int) -> None:
         """A few resets, which take no step, show where episodes begin."""

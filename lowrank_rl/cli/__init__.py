@@ -20,8 +20,12 @@ from lowrank_rl.cli.parser import build as _parser
 _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, gym.error.Error)
 
 
+# What a closed terminal sends, and what clusters' schedulers send before they kill a job.
+_STOP_SIGNALS = "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU"
+
+
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM, as a cluster's scheduler sends it. It keeps the paid samples, as Ctrl-C does."""
+    """One of those signals, with its number. It keeps the paid samples, as Ctrl-C does."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # With a space in front, argparse does not take a range such as -1:1 for a flag.
     words = [re.sub(r"^(?=-[\d.].*:)", " ", w) for w in (sys.argv[1:] if argv is None else argv)]
     try:
-        with _plain_output(), _catching_sigterm():
+        with _plain_output(), _stopping_on_signals():
             arguments = _parser().parse_args(words)
             return int(arguments.run(arguments) or 0)
     except _USER_ERRORS as error:
@@ -42,18 +46,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt as error:
         complain("interrupted; a run with --out goes on if you repeat the command.")
-        return 128 + (signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT)
+        return 128 + int(error.args[0] if isinstance(error, _Terminated) else signal.SIGINT)
 
 
 @contextlib.contextmanager
-def _catching_sigterm() -> Iterator[None]:
-    def stop(*_: object) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the save short
-        raise _Terminated
+def _stopping_on_signals() -> Iterator[None]:
+    """Raise on each signal that would end the process. One that `nohup` ignores stays ignored."""
+    known = [getattr(signal, name) for name in _STOP_SIGNALS if hasattr(signal, name)]
+    fatal = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
+
+    def stop(received: int, _: object) -> None:
+        for number in fatal:
+            signal.signal(number, signal.SIG_IGN)  # a second one must not cut the save short
+        raise _Terminated(received)
 
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, stop))
+            for number in fatal:
+                stack.callback(signal.signal, number, signal.signal(number, stop))
         yield
 
 

@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lowrank_rl import _checks, _files, _warnings, plots
 from lowrank_rl._types import Env
-from lowrank_rl.agents.agent import Agent, judge_of, run_record
+from lowrank_rl.agents.agent import Agent, evaluator_of, run_record
 from lowrank_rl.cli.console import complain
 from lowrank_rl.experiments import diagnosis, scoring, tables, training
 from lowrank_rl.experiments.comparison import compare
@@ -95,7 +97,7 @@ def report(agent: Agent, tolerance: float | None = None) -> None:
             else ""
         )
         print(f"From its samples alone, the loss bound is {agent.loss_bound:.3g}{met}.")
-    if judge_of(agent):
+    if evaluator_of(agent):
         print(agent.report())
     if agent.history and agent.history[-1].note:
         print(f"Note: {agent.history[-1].note}.")
@@ -115,7 +117,8 @@ def evaluate(arguments: Namespace) -> None:
         if scorer := scoring.scorer_for(env, agent):
             score = scorer(agent.policy)
             print(f"gap          {score.gap:.4f}\nworst loss   {score.worst_loss:.4f}")
-        returns, found = scoring.compared(env, agent, episodes)
+        found = scoring.compared(env, agent, episodes)
+    returns = np.array(found.returns)
     name, totals = ("cost", 0 - returns) if spaces_of(agent).costs else ("return", returns)
     print(f"mean {name:8}{tables.interval(totals)} over {episodes} episodes")
     print(found)

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from lowrank_rl.data.text import unguarded
+
 Named: TypeAlias = dict[str, list[str]]
 """For some roles, such as `state`, the headings of their columns."""
 
@@ -42,7 +44,7 @@ _TELLING = re.compile(r"^next|next$|weight|count$|frequency|propensity|discount|
 
 def _plain(cell: Any) -> str:
     """Without case, spaces, punctuation or a unit in brackets."""
-    text = str(cell).casefold().replace("’", "'").replace("′", "'")
+    text = unguarded(str(cell)).casefold().replace("’", "'").replace("′", "'")
     return re.sub(r"[(\[][^\d].*|[^\w']|_", "", text)
 
 
@@ -208,7 +210,7 @@ def _place(name: str, header: Sequence[Any]) -> int | None:
 
     Either may leave out what the other has in brackets.
     """
-    if name.strip() in (written := [str(each).strip() for each in header]):
+    if name.strip() in (written := [unguarded(str(each).strip()) for each in header]):
         return written.index(name.strip())
     word, aside = _parts(name)
     alike = {p: x[1] for p, x in enumerate(map(_parts, header)) if word and x[0] == word}

@@ -23,6 +23,7 @@ class Ledger:
         digests: Of the tables with no ids that have been told, (n, 32).
         told: Transitions in all.
         naming: The user's words in them.
+        awaits_fit: Whether a `tell` was interrupted after it had stored its transitions.
     """
 
     asked: int = 0
@@ -32,6 +33,7 @@ class Ledger:
     digests: Ints = field(default_factory=lambda: np.zeros((0, 32), np.uint8))
     told: int = 0
     naming: Naming = field(default_factory=Naming)
+    awaits_fit: bool = False
 
     def with_requests(self, states: Floats, actions: Floats) -> Self:
         """After an ask."""

@@ -9,13 +9,13 @@ import numpy as np
 
 from lowrank_rl import _warnings
 from lowrank_rl._types import Bools, Floats
-from lowrank_rl.data import episodes, headings, logs, overlap, reading
+from lowrank_rl.data import episodes, headings, logs, overlap, reading, requests
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.headings import Named, Wanted
 from lowrank_rl.data.ledger import Ledger, digest_of
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sheet import Sheet
-from lowrank_rl.data.store import LOGS, Transitions, TransitionStore
+from lowrank_rl.data.store import ANSWERS, LOGS, Transitions, TransitionStore
 from lowrank_rl.spaces.problem import Spaces
 
 ROLES = (
@@ -155,7 +155,7 @@ class Reader:
         texts = {side.role: side.texts_with(sheet) for side in sides}
         elements = naming.elements or (keyed and may_infer)
         reader = self._named(Naming(naming.columns | own, texts, elements))
-        if "id" in sheet.columns and self.ledger.asked:
+        if "id" in sheet.columns and self.ledger.asked and reader._answers_requests(sheet):
             return reader._from_results(sheet)
         for role in (each for each in _SIDES if not sheet.keys(each)):
             raise ValueError(
@@ -166,6 +166,17 @@ class Reader:
         if "done" in sheet.columns and self.spaces.numbered:
             _warn_of_limits(steps, sheet)
         return reader._once(reader._checked(steps, sheet.error))
+
+    def _answers_requests(self, sheet: Sheet) -> bool:
+        """Whether a table's ids are those of requests, and not a log's own numbers for its rows."""
+        if not all(sheet.keys(role) for role in _SIDES):
+            return True
+        try:
+            ids = sheet.numbers("id")
+            states, actions = (side.from_sheet(sheet, side.role) for side in self.sides)
+        except ValueError:  # results may leave those cells blank, and a log may have text for ids
+            return not sheet.holds_text("id")
+        return requests.are_answers(ids, states, actions, self.ledger, self.store.of(ANSWERS))
 
     def _from_results(self, sheet: Sheet) -> Told:
         """Rows with no outcome yet, and those whose ids were told before, are passed over."""

@@ -12,6 +12,11 @@ from lowrank_rl.spaces.problem import Spaces
 
 LOGS, ANSWERS, EPISODES = "logs", "answers", "episodes"
 """Told unasked; told in answer to `ask`; played from a reset. Other sources are routes."""
+REPEATS = "repeats"
+"""Episodes whose noise two others have met already. They are kept, but no learner is shown them.
+
+A fit would take the one run of noise that they all share for a pattern.
+"""
 MOST_VECTORS = 10**6
 
 _UNKNOWN = {"episodes": -1, "steps": -1, "positions": np.nan, "masks": True, "next_masks": True}
@@ -94,7 +99,8 @@ class TransitionStore:
         self.episode_limit = self.n_episodes = self.longest_episode = 0
 
     def __len__(self) -> int:
-        return sum(self._counts.values())
+        """How many transitions there are to learn from."""
+        return sum(self._counts.values()) - self.count(REPEATS)
 
     def count(self, source: str) -> int:
         """How many transitions came from there."""
@@ -149,10 +155,22 @@ class TransitionStore:
             other._append(source, replacements.get(source) or self.of(source))
         return other
 
-    def discard(self, source: str) -> None:
-        """Forget all that came from there."""
+    def discard(self, source: str, but_first: int = 0) -> int:
+        """Forget what came from there, but for some first rows. Give the number forgotten."""
+        rows = self.of(source)
         self._parts.pop(source, None)
         self._counts.pop(source, None)
+        self._append(source, rows.select(slice(but_first)))
+        return len(rows.rewards) - self.count(source)
+
+    def mark(self) -> dict[str, Any]:
+        """Note what it holds now, for `roll_back`. No transition is copied."""
+        parts = {source: list(batches) for source, batches in self._parts.items()}
+        return vars(self) | {"_parts": parts, "_counts": dict(self._counts)}
+
+    def roll_back(self, mark: dict[str, Any]) -> None:
+        """Undo every change since the mark was made."""
+        vars(self).update(mark)
 
     def of(self, source: str) -> Transitions:
         """What came from there, in the order in which it came."""
@@ -161,9 +179,10 @@ class TransitionStore:
         return parts[0]
 
     def all(self, *optional: str) -> Transitions:
-        """Every transition, with the optional columns that are named, or else with all."""
+        """Every transition to learn from, with the optional columns that are named, or with all."""
         names = (*Transitions._fields[:5], *optional) if optional else Transitions._fields
-        return joined([*map(self.of, self._parts)] or [self._empty], names)
+        parts = [self.of(source) for source in self._parts if source != REPEATS]
+        return joined(parts or [self._empty], names)
 
     def arrays(self) -> Arrays:
         """What a file keeps."""

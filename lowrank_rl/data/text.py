@@ -56,7 +56,7 @@ def unguarded(cell: str) -> str:
 def as_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     """With plain line ends, which a shell script can read too."""
     writer = csv.writer(buffer := io.StringIO(), lineterminator="\n")
-    writer.writerow(header)
+    writer.writerow(map(guarded, header))
     writer.writerows(map(guarded, row) for row in rows)
     return buffer.getvalue()
 

@@ -6,9 +6,8 @@ from typing import Any
 from lowrank_rl import _warnings
 from lowrank_rl._types import Env, Floats
 from lowrank_rl.agents.agent import Agent, learner_of
-from lowrank_rl.agents.report import Report
-from lowrank_rl.agents.rules import Rule
-from lowrank_rl.experiments.evaluation import Player
+from lowrank_rl.evaluation.report import Report
+from lowrank_rl.experiments.evaluation import EnvArena
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.grids.route import GridRoute
 from lowrank_rl.interop import env_tables, wrappers
@@ -83,18 +82,19 @@ def require_scorable(env: Env, periods: int | None = None) -> None:
 
 def episode_returns(env: Env, agent: Any, episodes: int = EPISODES) -> Floats:
     """Undiscounted returns over reset seeds 0, 1, ..."""
-    player, agent = _player(env, agent)
-    return player.returns(Rule(agent, "agent"), range(episodes))
+    arena, agent = _arena(env, agent)
+    return arena.returns(agent, range(episodes))
 
 
-def compared(env: Env, agent: Any, episodes: int) -> tuple[Floats, Report]:
+def compared(env: Env, agent: Any, episodes: int) -> Report:
     """The same, and how they compare with those of the best plain alternative."""
-    player, agent = _player(env, agent)
-    return player.compared(agent, None, range(episodes))
+    arena, agent = _arena(env, agent)
+    return arena.compared(agent, None, range(episodes))
 
 
-def _player(env: Env, agent: Any) -> tuple[Player, Any]:
+def _arena(env: Env, agent: Any) -> tuple[EnvArena, Any]:
     """A grid's agent drives the raw env."""
     if isinstance(env, Discretize):
-        return Player(env.env, steered := env.controller(agent), _STEPS_WITHOUT_LIMIT), steered
-    return Player(env, agent, _STEPS_WITHOUT_LIMIT), agent
+        controller = env.controller(agent)
+        return EnvArena(env.env, controller, _STEPS_WITHOUT_LIMIT), controller
+    return EnvArena(env, agent, _STEPS_WITHOUT_LIMIT), agent

@@ -1,13 +1,21 @@
-"""Train with a checkpoint after every round, and resume from one."""
+"""Train with checkpoints, and resume from one."""
 
 import json
 from pathlib import Path
 
 from lowrank_rl._types import Env
 from lowrank_rl.agents import loop
-from lowrank_rl.agents.agent import Agent, connect, judge_of, learner_of, run_record
+from lowrank_rl.agents.agent import (
+    Agent,
+    connect,
+    evaluator_of,
+    learner_of,
+    run_record,
+    save_within_rounds,
+)
 from lowrank_rl.experiments import scoring
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec, as_seen
+from lowrank_rl.simulators.checkpoints import Checkpoints
 from lowrank_rl.spaces.problem import spaces_of
 
 
@@ -70,18 +78,24 @@ def finish(
         return
     learner.check_extension(finished, budget)
 
+    checkpoints = None
+    if checkpoint is not None:
+        checkpoints = Checkpoints(lambda: agent.save(checkpoint), budget, agent.num_timesteps)
+
     def save(record: object = None) -> None:
-        if checkpoint is not None:
-            agent.save(checkpoint)
+        if checkpoints:
+            checkpoints.save(agent.num_timesteps)
 
     save()  # so that a path that cannot be written costs no samples
+    save_within_rounds(agent, checkpoints)
     try:
         if budget > agent.num_timesteps:
             agent.learn(
                 budget - agent.num_timesteps, tolerance=tolerance, callback=save, progress_bar=True
             )
         else:
-            loop.catch_up(learner, judge_of(agent))
+            loop.finish(learner, evaluator_of(agent))
         run["finished"] = budget if tolerance is None else agent.num_timesteps
     finally:
+        save_within_rounds(agent, None)
         save()

@@ -9,9 +9,15 @@ _OPSET, _IR_VERSION = 17, 8
 
 
 class Graph:
-    """Collects inputs, nodes and constants. Numbers that are not whole become float32."""
+    """Collects inputs, nodes and constants.
 
-    def __init__(self) -> None:
+    Attributes:
+        real: The type of the numbers that are not whole, float32 or float64.
+    """
+
+    def __init__(self, real: Any) -> None:
+        self.real = real
+        self._checks: list[Tensor] = []
         try:
             import onnx
         except ImportError:
@@ -20,20 +26,37 @@ class Graph:
         self._inputs, self._outputs = list[Any](), list[Any]()
         self._nodes, self._constants = list[Any](), list[Any]()
 
-    def _declared(self, name: str, dtype: Any, shape: tuple[int, ...]) -> Any:
+    def _declared(self, name: str, dtype: Any, shape: tuple[int | str, ...]) -> Any:
         return self._onnx.helper.make_tensor_value_info(name, self._type(dtype), ["batch", *shape])
 
     def _type(self, dtype: Any) -> int:
         return int(self._onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype)))
 
-    def input(self, name: str, dtype: Any, shape: tuple[int, ...]) -> "Tensor":
+    def input(self, name: str, dtype: Any, shape: tuple[int | str, ...]) -> "Tensor":
         """`shape` is that of one element of the batch."""
         self._inputs.append(self._declared(name, dtype, shape))
         return Tensor(self, name)
 
+    def require(self, flags: "Tensor", name: str) -> None:
+        """Have a run fail, in a node of this name, unless all the flags are true.
+
+        ONNX has no assertion. So a false flag looks up an entry past the end of a table of one 0,
+        which a runtime refuses, and each output adds what was looked up.
+        """
+        failures = self("ReduceSum", self.cast(self("Not", flags), np.int64), keepdims=0)
+        zero = self("Gather", np.zeros(1, np.int64), failures)
+        self._nodes[-1].name = name
+        self._checks.append(zero)
+
+    def require_finite(self, values: "Tensor", name: str) -> None:
+        """Have a run fail if any of the values is infinite or no number."""
+        self.require(self("Less", self("Abs", values), np.inf), name)
+
     def output(self, name: str, value: "Tensor", dtype: Any, shape: tuple[int, ...]) -> None:
         """Give out a tensor, with that type and shape. The last one to be given comes first."""
         value = self.cast(value.reshaped(*shape), dtype)
+        for zero in self._checks:
+            value += self.cast(zero, dtype)
         self._nodes.append(self._onnx.helper.make_node("Identity", [value.name], [name]))
         self._outputs.insert(0, self._declared(name, dtype, shape))
 
@@ -47,6 +70,10 @@ class Graph:
         self._nodes.append(self._onnx.helper.make_node(operator, names, [result], **attributes))
         return Tensor(self, result)
 
+    def in_single_precision(self, operator: str, value: "Tensor") -> "Tensor":
+        """Apply an operator that runtimes have for float32 alone, as they do `Atan`."""
+        return self.cast(self(operator, self.cast(value, np.float32)), self.real)
+
     def joined(self, parts: list["Tensor"]) -> "Tensor":
         """Side by side."""
         return self("Concat", *parts, axis=1) if parts[1:] else parts[0]
@@ -55,7 +82,7 @@ class Graph:
         if isinstance(operand, Tensor):
             return operand.name
         array, name = np.asarray(operand), f"constant{len(self._constants)}"
-        array = array.astype(np.float32) if array.dtype.kind == "f" else array
+        array = array.astype(self.real) if array.dtype.kind == "f" else array
         self._constants.append(self._onnx.numpy_helper.from_array(array, name))
         return name
 
@@ -104,6 +131,11 @@ class Tensor:
     def reshaped(self, *shape: int) -> "Tensor":
         """With this shape for each element of the batch."""
         return self.graph("Reshape", self, np.array([-1, *shape], np.int64))
+
+    def less_exactly(self, centre: Any) -> "Tensor":
+        """Subtract a constant in two parts, so that its rounding swamps no small difference."""
+        rounded = np.asarray(centre, self.graph.real).astype(float)
+        return self.graph("Sub", self - rounded, centre - rounded)
 
     def clipped(self, low: Any, high: Any) -> "Tensor":
         """Within bounds."""

@@ -16,6 +16,7 @@ from lowrank_rl.algorithms.model_based.states import StateMap
 from lowrank_rl.algorithms.policies import ConstantAction, Policy
 from lowrank_rl.algorithms.tables import table_of
 from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.export import onnx_inputs
 from lowrank_rl.export.graph import Graph, Tensor
 from lowrank_rl.spaces.codec import Codec
 
@@ -36,17 +37,20 @@ def write(policy: Policy, sides: tuple[SpaceColumns, ...], masked: bool, path: A
             f"{path} is a saved agent or another archive, which the policy would overwrite; "
             "choose a name that ends in .onnx."
         )
-    graph, (states, actions) = Graph(), (each.codec for each in sides)
-    seen = graph.input("observation", *_form(states)).reshaped(states.width)
-    period = None
-    if periods := policy.task.periods:
-        period = graph.input("period", np.int64, ()).clipped(np.int64(0), np.int64(periods - 1))
+    states, actions = (each.codec for each in sides)
+    graph = Graph(onnx_inputs.working_type(states, actions))
+    dtype = onnx_inputs.observation_type(states)
+    seen = graph.input("observation", dtype, onnx_inputs.shape_of(states)).reshaped(states.width)
+    periods = policy.task.periods
+    period = onnx_inputs.period_input(graph, periods) if periods else None
     if states.numbered:
         chosen = _from_table(policy, graph.cast(seen, np.int64), period)
     else:
-        masks = graph.input("action_masks", bool, (actions.count,)) if masked else None
-        chosen = _actions(policy, graph.cast(seen, np.float32), period, masks)
-    graph.output("action", chosen, *_form(actions))
+        seen = graph.cast(seen, graph.real)
+        graph.require_finite(seen, "observation_is_finite")
+        masks = onnx_inputs.masks_input(graph, actions) if masked else None
+        chosen = _actions(policy, seen, period, masks)
+    graph.output("action", chosen, onnx_inputs.action_type(actions), onnx_inputs.shape_of(actions))
     about = {f"{x.codec.name}_names": json.dumps(x.names) for x in sides}
     about |= {
         f"{x.codec.name}_labels": json.dumps([x.labels] if x.labels else x.texts) for x in sides
@@ -56,19 +60,12 @@ def write(policy: Policy, sides: tuple[SpaceColumns, ...], masked: bool, path: A
         file.write(model)
 
 
-def _form(codec: Codec) -> tuple[Any, tuple[int, ...]]:
-    """The type and shape of an element. A `Dict` or `Tuple` is one row of its numbers."""
-    real = not codec.whole.all() or (codec.name == "observation" and "box" in codec.description)
-    return np.float32 if real else np.int64, tuple(codec.description.get("shape", [codec.width]))
-
-
 def _from_table(policy: Policy, seen: Tensor, period: Tensor | None) -> Tensor:
     graph, spaces, table = seen.graph, policy.task.spaces, table_of(policy)
     states, actions = spaces.states, spaces.actions
     digits, sides = seen - states.low.astype(np.int64), np.array(states.sides)
-    # A state outside the space gets an index past the table, which a runtime refuses.
-    inside = graph("Equal", digits.clipped(0 * sides, sides - 1), digits)
-    digits = graph("Where", inside, digits, np.int64(table.size))
+    is_inside = graph("Equal", digits.clipped(0 * sides, sides - 1), digits)
+    graph.require(is_inside, "observation_is_in_its_space")
     index = (digits @ _strides(sides)).reshaped()
     index = index if period is None else index + period * np.int64(states.count)
     every = actions.vectors_at(np.arange(actions.count)).astype(np.int64)
@@ -93,43 +90,73 @@ def _(policy: ConstantAction, seen: Tensor, period: Tensor | None, masks: Tensor
 
 @_actions.register
 def _(policy: ActorCritic, seen: Tensor, period: Tensor | None, masks: Tensor | None) -> Tensor:
-    graph, state_map, function = seen.graph, policy.state_map, policy.function
-    core, width = _core(state_map, seen), state_map.width(policy.actions)
-    if policy.lags:
-        step, past = _remembered(policy, seen)
-        parts = [core, *_history(state_map, policy.actions, core, past)]
-    else:  # any columns of the past have no weight
-        parts = [core, *[core[[0] * (width - len(state_map.periods))]] * bool(state_map.lags)]
-    state, angles = graph.joined(parts), state_map.angles
-    parts = [state[kept]] if len(kept := np.setdiff1d(np.arange(width), angles)) else []
-    if len(angles):
-        turns = core[angles] * (2 * np.pi / state_map.periods[angles])
-        parts += [graph("Cos", turns), graph("Sin", turns)]
-    if period is not None:
-        left = graph.cast(period.reshaped(1), np.float32) * -1.0 + float(policy.task.periods or 0)
-        parts.append(graph("Sqrt", left))
-    points = (graph.joined(parts) - function.scale.centre) * function.scale.factor
-    anchors, metric, weights = function.features.anchors, function.features.metric, function.weights
-    scores = points @ weights[1 : -len(anchors), 1:] + weights[0, 1:]
-    if policy.line is None:
-        x, z = points @ metric, anchors @ metric
-        distances = x @ (-2 * z.T) + x.squared_length() + (1 + np.sum(z**2, axis=1))
-        scores = scores + graph("Reciprocal", distances) @ weights[-len(anchors) :, 1:]
-    chosen = _chosen(policy.actions, scores, masks)
-    if policy.lags:
-        later = graph.joined([step + 1.0, seen, chosen, *past[:-1]])
-        graph.output("next_state", later, np.float32, (_memory_width(policy),))
+    graph = seen.graph
+    state_map = policy.state_map
+    core = _core(state_map, seen)
+    if not policy.lags:
+        # Any columns of the past have no weight, so they may hold anything.
+        unused = state_map.width(policy.actions) - len(state_map.periods)
+        state = graph.joined([core, core[[0] * unused]]) if unused else core
+        return _chosen(policy.actions, _scores(policy, state, period), masks)
+    step, past = _remembered(policy, seen)
+    state = graph.joined([core, *_history(state_map, policy.actions, core, past)])
+    chosen = _chosen(policy.actions, _scores(policy, state, period), masks)
+    later = graph.joined([step + 1.0, seen, chosen, *past[:-1]])
+    graph.output("next_state", later, graph.real, (_memory_width(policy),))
     return chosen
 
 
+def _scores(policy: ActorCritic, state: Tensor, period: Tensor | None) -> Tensor:
+    """See `ActorCritic.scores`."""
+    graph = state.graph
+    function = policy.function
+    points = _inputs(policy, state, period).less_exactly(function.scale.centre)
+    points *= function.scale.factor
+    anchors = function.features.anchors
+    metric = function.features.metric
+    weights = function.weights[:, 1:]
+    scores: Tensor = points @ weights[1 : -len(anchors)] + weights[0]
+    if policy.line is None:
+        x = points @ metric
+        z = anchors @ metric
+        distances = x @ (-2 * z.T) + x.squared_length() + (1 + np.sum(z**2, axis=1))
+        scores += graph("Reciprocal", distances) @ weights[-len(anchors) :]
+    graph.require_finite(scores, "observation_does_not_overflow")
+    return scores
+
+
+def _inputs(policy: ActorCritic, state: Tensor, period: Tensor | None) -> Tensor:
+    """See `policy_inputs`."""
+    graph = state.graph
+    state_map = policy.state_map
+    angles = state_map.angles
+    others = np.setdiff1d(np.arange(state_map.width(policy.actions)), angles)
+    parts = [state[others]] if len(others) else []
+    if len(angles):
+        turns = state[angles] * (2 * np.pi / state_map.periods[angles])
+        parts += [graph.in_single_precision(each, turns) for each in ("Cos", "Sin")]
+    if period is not None:
+        left = graph.cast(period.reshaped(1), graph.real) * -1.0 + float(policy.task.periods or 0)
+        parts.append(graph("Sqrt", left))
+    return graph.joined(parts)
+
+
 def _core(state_map: StateMap, seen: Tensor) -> Tensor:
-    """See `StateMap.core`. ONNX has no arctangent of two numbers."""
+    """See `StateMap.core`."""
     if not state_map.circles.size:
         return seen
-    graph, (x, y) = seen.graph, (seen[axes] for axes in state_map.circles)
+    cosines, sines = (seen[axes] for axes in state_map.circles)
+    parts = [seen[state_map.plain_axes]] if len(state_map.plain_axes) else []
+    return seen.graph.joined([*parts, _arctan2(sines, cosines)])
+
+
+def _arctan2(y: Tensor, x: Tensor) -> Tensor:
+    """NumPy's, which ONNX lacks. A zero of either sign counts as +0, and 0 / 0 is no fault."""
+    graph = x.graph
+    slopes = graph("Where", graph("Equal", y, 0.0), 0.0, y / graph("Abs", x))
+    angles = graph.in_single_precision("Atan", slopes)
     half_turn = graph("Where", graph("Less", y, 0.0), -np.pi, np.pi)
-    angles = graph("Atan", y / x) + graph("Where", graph("Less", x, 0.0), half_turn, 0.0)
-    return graph.joined([*[seen[state_map.plain_axes]] * bool(len(state_map.plain_axes)), angles])
+    return graph("Where", graph("Less", x, 0.0), half_turn - angles, angles)
 
 
 def _memory_width(policy: Policy) -> int:
@@ -140,7 +167,8 @@ def _memory_width(policy: Policy) -> int:
 def _remembered(policy: ActorCritic, seen: Tensor) -> tuple[Tensor, list[Tensor]]:
     """The step, and each past observation with its action. Zeros start an episode."""
     graph, width = seen.graph, _memory_width(policy)
-    state = graph.input("state", np.float32, (width,))
+    state = graph.input("state", graph.real, (width,))
+    graph.require_finite(state, "state_is_finite")
     step = state[[0]]
     first = graph.joined([seen, step * 0.0 + 1.0 * policies.idle(policy.actions.codec)])
     starting, parts = graph("Less", step, 0.5), np.arange(1, width).reshape(policy.lags, -1)
@@ -155,7 +183,9 @@ def _history(
     width = len(periods) + state_map.circles.shape[1]
     for each in past[: state_map.memory[0]]:
         change = core - _core(state_map, each[range(width)])
-        found.append(change - graph("Round", change / np.where(periods, periods, 1)) * periods)
+        # A half turn exactly must stay as it is, as in NumPy, whatever the rounding of the angles.
+        turns = change * ((1 - 1e-6) / np.where(periods, periods, 1))
+        found.append(change - graph("Round", turns) * periods)
     for each in past[: state_map.memory[1]]:
         if len(actions.amounts):
             middle, half = actions.range

@@ -9,29 +9,58 @@ from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.policies import ConstantAction, Policy
 from lowrank_rl.algorithms.tables import table_of
 from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.regression.functions import Scale
 
 _MOST_LINES = 30  # of a table
-_NEGLIGIBLE = 1e-3  # of the largest term of a rule, over the states that were seen
+_TOLERANCE = 1e-3  # of an action's range: the most that rounding a printed rule may change it by
+_FEWEST_DIGITS = 4
+_FAR = (
+    100  # times its own range from 0, where an input is written as its distance from a round number
+)
 
 
-def rule(policy: Policy, states: SpaceColumns, actions: SpaceColumns) -> str | None:
-    """In the user's own names, or `None` for a policy that is not simple."""
-    if isinstance(policy, ConstantAction):
-        return f"always {_shown(actions, policy.action)}"
-    if isinstance(policy, ActorCritic) and not states.codec.numbered:
-        return _linear(policy, states, actions)
-    if states.codec.numbered and policy.kind not in ("baseline", "random"):
+def rule(policy: Policy, states: SpaceColumns, actions: SpaceColumns, masked: bool) -> str | None:
+    """In the user's own names, or `None` for a policy that is not simple.
+
+    `masked` tells whether the env forbids some actions as it goes.
+    """
+    if isinstance(policy, ConstantAction) and policy.task.mask is None:
+        found: str | None = action(actions, policy.action)
+    elif isinstance(policy, ActorCritic) and not states.codec.numbered:
+        found = _linear(policy, states, actions)
+    elif states.codec.numbered and policy.kind not in ("baseline", "random"):
         return _table(policy, states, actions) if not policy.task.periods else None
-    return None
+    else:
+        return None
+    if not (found and masked):
+        return found
+    is_one_choice = isinstance(policy, ActorCritic) and any(
+        len(choice.values) == actions.codec.count for choice in policy.actions.choices
+    )
+    instead = "the allowed one of the highest score" if is_one_choice else "the nearest allowed one"
+    return f"{found}\nwhere that action is forbidden, {instead}"
+
+
+def action(actions: SpaceColumns, value: Any) -> str:
+    """A constant action, which is in the learner's form."""
+    return f"always {_shown(actions, value)}"
 
 
 def _shown(side: SpaceColumns, value: Any) -> str:
-    cells = (each[0] for each in side.columns(np.array([value])).values())
+    cells = [each[0] for each in side.columns(np.array([value])).values()]
     names = [side.role] if side.labels and side.codec.width > 1 else side.names
-    pairs = zip(names, cells, strict=False)
+    tolerances = _TOLERANCE * (side.codec.high - side.codec.low)
     return ", ".join(
-        f"{name} = {x:.4g}" if isinstance(x, float) else f"{name} = {x}" for name, x in pairs
+        f"{name} = {_number(cell, tolerance) if isinstance(cell, float) else cell}"
+        for name, cell, tolerance in zip(names, cells, tolerances, strict=False)
     )
+
+
+def _number(value: float, tolerance: float) -> str:
+    """With four digits, or as many more as it takes to be within the tolerance."""
+    texts = (f"{value:.{digits}g}" for digits in range(_FEWEST_DIGITS, 18))
+    shortest = next(text for text in texts if abs(float(text) - value) <= tolerance)
+    return np.format_float_positional(float(shortest), trim="-") if "e+" in shortest else shortest
 
 
 def _table(policy: Policy, states: SpaceColumns, actions: SpaceColumns) -> str | None:
@@ -52,33 +81,56 @@ def _table(policy: Policy, states: SpaceColumns, actions: SpaceColumns) -> str |
 
 
 def _linear(policy: ActorCritic, states: SpaceColumns, actions: SpaceColumns) -> str | None:
-    line, scale, codec = policy.line, policy.function.scale, actions.codec
-    if line is None:
+    if policy.line is None:
         return None
+    codec = actions.codec
     names = _input_names(policy, states, actions)
-    slopes = line[1:] * scale.factor[:, None]
-    slopes *= np.abs(line[1:]) > _NEGLIGIBLE * np.abs(line[1:]).max(axis=0)
-    table, lines = np.vstack([line[0] - scale.centre @ slopes, slopes]), []
-    middle, half = policy.actions.range
-    for place, axis in enumerate(policy.actions.amounts):
-        terms = half[place] * table[:, place] + middle[place] * (np.arange(len(table)) == 0)
-        limits = f"{'rounded and ' * bool(codec.whole[axis])}kept within {codec.low[axis]:g} to"
-        lines.append(f"{actions.names[axis]} = {_sum(terms, names)}, {limits} {codec.high[axis]:g}")
+    scale = policy.function.scale
+    lines = []
+    for place, (axis, middle, half) in enumerate(
+        zip(policy.actions.amounts, *policy.actions.range, strict=True)
+    ):
+        tolerance = _TOLERANCE * (min(2 * half, 1) if codec.whole[axis] else 2 * half)
+        line = half * policy.line[:, place]
+        line[0] += middle
+        low, high = (_number(end[axis], tolerance / 10) for end in (codec.low, codec.high))
+        limits = f"{'rounded and ' if codec.whole[axis] else ''}kept within {low} to {high}"
+        lines.append(f"{actions.names[axis]} = {_sum(line, scale, names, tolerance)}, {limits}")
     for choice, part in zip(policy.actions.choices, policy.actions.parts, strict=True):
         if choice.factors.size or len(choice.axes) > 1:
             return None
-        name, labels = actions.names[choice.axes[0]], actions.texts[choice.axes[0]]
-        lines.append(f"{name} is the one with the highest score:")
-        for place, (value, terms) in enumerate(zip(choice.values, table[:, part].T, strict=True)):
-            label = labels[place] if place < len(labels) else f"{value[0]:g}"
-            lines.append(f"  {label}: {_sum(terms, names)}")
+        labels = actions.texts[choice.axes[0]]
+        scores = policy.line[:, part]
+        tolerance = _TOLERANCE * np.ptp(scores, axis=1).max()
+        lines.append(f"{actions.names[choice.axes[0]]} is the one with the highest score:")
+        for place, value in enumerate(choice.values[:, 0]):
+            label = labels[place] if place < len(labels) else f"{value:.0f}"
+            lines.append(f"  {label}: {_sum(scores[:, place], scale, names, tolerance)}")
     return "\n".join(lines)
 
 
-def _sum(terms: Floats, names: list[str]) -> str:
-    pairs = zip(terms[1:], names, strict=True)
-    signed = (f" {'-' if x < 0 else '+'} {abs(x):.4g} * {name}" for x, name in pairs if x)
-    return f"{terms[0]:.4g}{''.join(signed)}"
+def _sum(line: Floats, scale: Scale, names: list[str], tolerance: float) -> str:
+    """Write out line[0] + line[1:] · scale(x), within the tolerance on the range that was seen.
+
+    Each number, and each term that is left out, may use an equal part of the tolerance.
+    """
+    tolerance /= len(line)
+    constant = line[0]
+    terms = []
+    for place, name in enumerate(names):
+        slope = line[1 + place] * scale.factor[place]
+        centre = scale.centre[place]
+        reach = max(scale.high[place] - centre, centre - scale.low[place])
+        if abs(slope) * reach <= tolerance:
+            continue
+        origin = 0.0
+        if abs(centre) > _FAR * reach:
+            origin = float(_number(centre, reach))
+            name = f"({name} {'-' if origin > 0 else '+'} {_number(abs(origin), 0)})"
+        size = _number(abs(slope), tolerance / reach)
+        constant -= np.copysign(float(size), slope) * (centre - origin)
+        terms.append(f" {'-' if slope < 0 else '+'} {size} * {name}")
+    return _number(constant, tolerance) + "".join(terms)
 
 
 def _input_names(policy: ActorCritic, states: SpaceColumns, actions: SpaceColumns) -> list[str]:
@@ -96,6 +148,6 @@ def _input_names(policy: ActorCritic, states: SpaceColumns, actions: SpaceColumn
         f"(change of {x} over {k + 1} steps)" for k in range(state_map.memory[0]) for x in core
     ]
     found += [f"({x} {k + 1} steps ago)" for k in range(state_map.memory[1]) for x in acted]
-    turns = [f"{2 * np.pi / state_map.periods[x]:.4g} * {core[x]}" for x in state_map.angles]
+    turns = [f"{2 * np.pi / state_map.periods[x]:.10g} * {core[x]}" for x in state_map.angles]
     found += [f"{f}({each.removeprefix('1 * ')})" for f in ("cos", "sin") for each in turns]
     return found + ["sqrt(periods left)"] * bool(policy.task.periods)

@@ -203,6 +203,12 @@ def _search(root: Any) -> list[Path]:
     return paths
 
 
+def fields_of(item: Any) -> dict[str, Any]:
+    """An object's `__dict__`. A proxy that answers to any name may give something else for it."""
+    fields = getattr(item, "__dict__", None)
+    return fields if isinstance(fields, dict) else {}
+
+
 def _children(item: Any) -> Iterator[tuple[Path, Any]]:
     if isinstance(item, gym.Space) or (isinstance(item, gym.Env) and item is item.unwrapped):
         yield ("np_random",), getattr(item, "np_random", None)  # made on first use
@@ -221,9 +227,7 @@ def _children(item: Any) -> Iterator[tuple[Path, Any]]:
             ):
                 yield ("__mro__", [index], "__dict__", [name]), getattr(value, "__func__", value)
     elif not isinstance(item, types.ModuleType):
-        yield from (
-            ((name,), value) for name, value in getattr(item, "__dict__", {}).copy().items()
-        )
+        yield from (((name,), value) for name, value in fields_of(item).copy().items())
         for kind in type(item).__mro__:
             slots = (n for n, v in vars(kind).items() if isinstance(v, types.MemberDescriptorType))
             for name in slots if _is_users(getattr(kind, "__module__", "")) else ():

@@ -13,7 +13,7 @@ from lowrank_rl._types import Arrays
 from lowrank_rl.persistence import migrations
 
 FORMAT = "lowrank-rl"
-VERSION = 3
+VERSION = 4
 
 
 class Archive(NamedTuple):

@@ -12,7 +12,7 @@ Header = dict[str, Any]
 
 def upgrade(version: int, header: Header, arrays: Arrays) -> None:
     """Change the header and the arrays in place."""
-    for step in (_from_version_1, _from_version_2)[max(version, 1) - 1 :]:
+    for step in (_from_version_1, _from_version_2, _from_version_3)[max(version, 1) - 1 :]:
         step(header, arrays)
 
 
@@ -50,6 +50,65 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
         logged = int(arrays.pop("learner.logged", 0))
         for source, rows in (("logs", slice(logged)), ("earlier releases", slice(logged, None))):
             arrays |= {f"store.{source}.{name}": column[rows] for name, column in columns.items()}
+
+
+def _from_version_3(header: Header, arrays: Arrays) -> None:
+    """Its policies each kept their own returns. Those of its report carry over, as one match."""
+    if (judge := header.pop("judge", None)) is None:
+        return
+    for name in [name for name in arrays if name.startswith("judge.")]:
+        array = arrays.pop(name)
+        if not name.startswith("judge.previous."):  # it served only the next comparison
+            arrays[name.replace("judge", "evaluator", 1)] = array
+    returns = judge["returns"]
+    alternatives = [name for name in returns if name not in ("learned", "previous")]
+    match = _reported_match(returns, alternatives, judge["following"])
+    is_disputed = any(name == "gamma" for name, *_ in judge["findings"])
+    standing = {
+        "alternatives": alternatives,
+        "candidates": 0,
+        "following": judge["following"],
+        "plain": "constant" if "constant" in alternatives else None,
+        "is_tested": len(returns["learned"]["evaluated"]) > 1,
+        "adopted_at": sum(len(x) for name, x in arrays.items() if _is_stored_rewards(name)),
+        "challenged_at": header["account"]["steps"],
+        "match": match,
+        "progress": [judge["gains"]],
+        "findings": [each for each in judge["findings"] if each[0] not in ("following", "gamma")],
+        "warned": judge["warned"],
+    }
+    if "offline" in judge:
+        standing["offline"] = judge["offline"]
+    plan = {"length": judge["trials"]["length"], "is_table": is_disputed}
+    seeds = {"root": judge["trials"]["seed"]}
+    header["evaluator"] = {"seeds": seeds, "plan": plan, "standing": standing}
+
+
+def _is_stored_rewards(name: str) -> bool:
+    return name.startswith("store.") and name.endswith(".rewards")
+
+
+def _reported_match(returns: Header, alternatives: list[str], following: str | None) -> Header:
+    """The episodes of the policy that was followed, and of the rival that its report named."""
+
+    def episodes(name: str) -> list[list[Any]]:
+        pairs = zip(returns[name]["evaluated"], returns[name]["discounted"], strict=True)
+        return [[total, discounted, {}] for total, discounted in pairs]
+
+    def precedence(name: str) -> tuple[float, int, float]:
+        gains = [a[0] - b[0] for a, b in zip(own, episodes(name), strict=False)]
+        return min(float(np.mean(gains)), 0), -len(gains), float(np.mean(gains))
+
+    own = episodes(following or "learned")
+    if not own:
+        return {}
+    played = [name for name in alternatives if episodes(name)]
+    if following:
+        return {"policy": own, following: own}
+    if min(len(own), max((len(episodes(name)) for name in played), default=0)) < 3:
+        return {"policy": own}
+    rival = min(played, key=precedence)
+    return {"policy": own, rival: episodes(rival)}
 
 
 def _as_actor_critic(header: Header, arrays: Arrays) -> None:

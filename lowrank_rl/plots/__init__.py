@@ -10,7 +10,7 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._files import PathLike
-from lowrank_rl.agents.agent import Agent, judge_of, learner_of
+from lowrank_rl.agents.agent import Agent, evaluator_of, learner_of
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.algorithms.tables import TableLearner
 from lowrank_rl.estimation import Estimate, FactoredMatrix, diagnostics
@@ -18,7 +18,7 @@ from lowrank_rl.estimation.paper import assumptions, spectral
 from lowrank_rl.estimation.paper.anchors import leverage_scores
 from lowrank_rl.experiments import tables
 from lowrank_rl.grids.discretize import Discretize
-from lowrank_rl.plots import panels, views
+from lowrank_rl.plots import panels, reports, views
 from lowrank_rl.plots.figures import saved, with_panels
 
 if TYPE_CHECKING:
@@ -103,25 +103,32 @@ def values(
 
 
 def report(agent: Agent, path: PathLike | None = None) -> "Figure":
-    """The default agent's verdict in three panels.
+    """The default agent's verdict in three panels, or four.
 
-    They show its return against samples beside the alternatives, its model's predictions against
-    real outcomes, and its policy's first action axis.
+    They show its return against samples, beside the report's episodes and intervals; its model's
+    predictions against real outcomes; its policy's first action axis; and the totals of any numbers
+    in the env's `info`.
     """
     view = views.of(agent, None, None, None)
-    learner, judge = learner_of(agent), judge_of(agent)
-    if judge is None or not isinstance(learner, ReplayLearner):
+    learner = learner_of(agent)
+    evaluator = evaluator_of(agent)
+    if evaluator is None or not isinstance(learner, ReplayLearner):
         raise TypeError(
             f"{agent!r} plays no episodes as it learns, so it has no report to draw; pass the "
             "default LoRaPI, or use lowrank_rl.evaluate."
         )
-    figure, axes = with_panels(3)
-    others = {name: each.evaluated for name, each in judge.alternatives.items()}
-    others |= {"behaviour": judge.offline.returns} if judge.offline else {}
-    panels.returns(axes[0], agent, others)
+    found = agent.report()
+    standing = evaluator.standing
+    rival = standing.match.returns(found.against or "")
+    if found.against == "behaviour" and standing.offline:
+        rival = standing.offline.returns
+    figure, axes = with_panels(4 if found.totals else 3)
+    reports.returns(axes[0], agent.history, found, rival)
     panels.predictions(axes[1], *learner.predictions())
     panels.layer(axes[2], view, *next(iter(view.actions.items())), "RdBu_r")
-    figure.suptitle(str(agent.report()).splitlines()[0])
+    if found.totals:
+        reports.totals(axes[3], found)
+    figure.suptitle(str(found).splitlines()[0])
     return saved(figure, path)
 
 

@@ -14,7 +14,7 @@ def with_panels(count: int) -> tuple["Figure", list[Any]]:
         from matplotlib.figure import Figure
     except ImportError:
         raise ImportError("Plots need Matplotlib; pip install 'lowrank-rl[plot]'.") from None
-    columns = min(count, 3)
+    columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     figure = Figure(figsize=(0.6 + 4 * columns, 0.4 + 3 * rows), layout="constrained")
     panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]

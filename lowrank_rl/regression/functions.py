@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from lowrank_rl._types import Arrays, Floats
+from lowrank_rl.numerics.precision import rounding_error
 from lowrank_rl.regression.features import Features
 
 _SHAPE = "metric", "anchors"
@@ -24,7 +25,7 @@ class Scale:
     def of(cls, rows: Floats) -> Self:
         """A column that varies by no more than rounding becomes 0."""
         low, high, spread = rows.min(axis=0), rows.max(axis=0), rows.std(axis=0)
-        varied = high - low > 1e-6 * np.maximum(np.abs(low), np.abs(high))
+        varied = high - low > rounding_error(rows)
         return cls(rows.mean(axis=0), varied / np.where(varied, spread, 1), low, high)
 
     def clipped(self, rows: Floats) -> Floats:

@@ -9,11 +9,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text import TaxiEnv
 
-from lowrank_rl import _checks
+from lowrank_rl import _checks, _warnings
 from lowrank_rl._types import Bools, Env
 from lowrank_rl.interop import old_api, wrappers
 from lowrank_rl.spaces import limits
-from lowrank_rl.spaces.codec import Codec
+from lowrank_rl.spaces.codec import Codec, width_of
 
 _NAMES = ("action_masks", "action_mask", "valid_action_mask", "get_action_mask")
 
@@ -56,11 +56,16 @@ class MaskReader:
         self._ignored = isinstance(env.unwrapped, TaxiEnv) and not wrappers.watch_resets(env)
         self.present = bool(named) or (told and not self._ignored)
         self.present &= limits.can_number(env.action_space)
+        self._given: Any = None
+        self._has_axes = width_of(env.action_space) > 1 and not any(
+            isinstance(layer, gym.ActionWrapper) for layer in layers
+        )
 
     def in_info(self, info: dict[str, Any] | None) -> Bools | None:
         """The mask that `info` carries."""
         if self._ignored or not info or not (key := _key_in(info)):
             return None
+        self._given = info[key]
         return _through_wrappers(self._env, self._teller or self._env.unwrapped, info[key])
 
     def now(self, state: Any, info: dict[str, Any] | None) -> Bools | None:
@@ -69,7 +74,20 @@ class MaskReader:
             return self.in_info(info)
         if callable(given := getattr(*self._owner)):
             given = given(*[state] * _required(given))
+        self._given = given
         return _through_wrappers(self._env, self._owner[0], given)
+
+    def as_given(self, mask: Bools | None) -> Any:
+        """The mask that was read last, in the env's own form, for a user's own policy."""
+        return self._given if self._has_axes and mask is not None else mask
+
+    def warn_if_ambiguous(self, observation: Any, info: Any) -> None:
+        """Warn if the mask after a reset could be read in two ways."""
+        if self.present and self._has_axes:
+            actions = limits.numbered(self._env.action_space, "action")
+            if sum(actions.sides) == actions.count:
+                self.now(observation, info)
+                warn_if_ambiguous(self._given, actions)
 
 
 def unread(env: Env) -> str:
@@ -140,15 +158,31 @@ def _flags(given: Any, space: gym.Space[Any]) -> Bools:
     return np.asarray(flags(given, limits.numbered(space, "action"), 1)[0])
 
 
+def warn_if_ambiguous(given: Any, actions: Codec) -> None:
+    """Warn where a flag for each value of each axis makes as many as a flag for each action."""
+    both_fit = actions.width > 1 and sum(actions.sides) == actions.count
+    if both_fit and not _has_a_part_for_each_axis(given, actions):
+        _warnings.warn(
+            f"the action mask's {actions.count} flags could be one for each joint action, or one "
+            "for each value of each axis. They are read axis by axis, as sb3-contrib does. If that "
+            "is right, give a tuple with an array for each axis; if not, make the action space "
+            f"Discrete({actions.count})"
+        )
+
+
+def _has_a_part_for_each_axis(given: Any, actions: Codec) -> bool:
+    if not (isinstance(given, tuple | list) and len(given) == actions.width > 1):
+        return False
+    return all(np.shape(x)[-1:] == (n,) for x, n in zip(given, actions.sides, strict=True))
+
+
 def flags(given: Any, actions: Codec, count: int) -> Bools:
     """(count, A), from a flag per action, or one per value of each axis."""
     if actions.count > _checks.MAX_SIDE:
         raise ValueError(f"A mask needs actions that can be listed, and {actions} has too many.")
-    by_axis = isinstance(given, tuple | list) and len(given) == actions.width > 1
-    by_axis = by_axis and all(
-        np.shape(x)[-1:] == (n,) for x, n in zip(given, actions.sides, strict=True)
-    )
-    found = np.asarray(np.concatenate(given, axis=-1) if by_axis else given).astype(bool)
+    if _has_a_part_for_each_axis(given, actions):
+        given = np.concatenate(given, axis=-1)
+    found = np.asarray(given).astype(bool)
     found = found.reshape(count if found.ndim > 1 and len(found) == count else 1, -1)
     if actions.width > 1 and found.shape[1] == sum(actions.sides):
         axes, found = (

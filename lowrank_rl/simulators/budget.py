@@ -39,7 +39,7 @@ class Account:
 class Budget:
     """What one call of `learn` may spend: steps until the account stands at `limit`.
 
-    The `reserved` steps are held back, for the episodes that judge the result.
+    The `reserved` steps are held back, for the episodes that choose a policy and report on it.
     """
 
     account: Account

@@ -108,10 +108,6 @@ class GenerativeModel(
         """Transitions taken so far."""
         return self._simulator.count
 
-    @num_timesteps.setter
-    def num_timesteps(self, count: int) -> None:
-        self._simulator.count = count
-
     def _index(self, state: Any) -> int:
         require_finite(self.env)
         return int(self._spaces.states.encode(state))
@@ -134,7 +130,7 @@ class GenerativeModel(
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         """Take and count one transition."""
         result = self.env.step(action)
-        self.num_timesteps += 1
+        self._simulator.count += 1
         return result
 
     def reset_to(self, state: Any, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
@@ -143,7 +139,7 @@ class GenerativeModel(
         self._simulator.limits.checked([index], np.ravel(self._spaces.actions.encode(action)))
         observation, info = self.reset(options={"state": state})
         if index in self._simulator.limits.terminal:
-            self.num_timesteps += 1
+            self._simulator.count += 1
             return observation, 0.0, True, False, info
         return self.step(action)
 

@@ -1,7 +1,8 @@
 """One stretch of steps in an env, from a reset or from a snapshot of a state that was seen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,12 +27,16 @@ class TimeStep(NamedTuple):
         step: How many steps into its episode.
         mask: The allowed actions, if the env says.
         history: The last few (state, action) pairs, the newest first.
+        observation: The state as the env gave it, for a user's own policy; `None` in a snapshot.
+        given_mask: The same for the mask.
     """
 
     state: Any
     step: int = 0
     mask: Bools | None = None
     history: tuple[tuple[Any, Any], ...] = ()
+    observation: Any = None
+    given_mask: Any = None
 
 
 Behaviour: TypeAlias = Callable[[TimeStep, np.random.Generator], Any]
@@ -67,6 +72,8 @@ class RollOutRequest:
         variant: Requests with one seed and different variants above 0 have common random numbers:
             they share the env's noise, and not the behaviour's.
         limit: The step at which the episode is cut. A restore may set the env's own count back.
+        adds_up_info: Whether to sum each number in `info` over the steps.
+        repeats_noise: Whether two earlier episodes have had its seed; see `store.REPEATS`.
     """
 
     behaviour: Behaviour
@@ -75,6 +82,8 @@ class RollOutRequest:
     start: Snapshot | None = None
     variant: int = 0
     limit: int | None = None
+    adds_up_info: bool = False
+    repeats_noise: bool = False
 
 
 @dataclass
@@ -90,6 +99,11 @@ class Trajectory:
         over: Whether the episode ended, or was cut by its time limit.
         error: What the env or the behaviour raised, Ctrl-C included.
         route_error: What the route raised, in taking or restoring a snapshot.
+        branched: Whether it began at a snapshot, and not with a reset.
+        repeats_noise: As in its request.
+        info_totals: The sum of each number in `info`, if the request asked for that.
+        altered: See `Route.revise`.
+        number: Among the store's trajectories, once it is there.
     """
 
     rows: list[tuple[Any, ...]] = field(default_factory=list)
@@ -100,6 +114,11 @@ class Trajectory:
     over: bool = False
     error: BaseException | None = None
     route_error: BaseException | None = None
+    branched: bool = False
+    repeats_noise: bool = False
+    info_totals: dict[str, float] = field(default_factory=dict)
+    altered: set[int] = field(default_factory=set)
+    number: int | None = None
 
     @property
     def total(self) -> float:
@@ -114,17 +133,36 @@ class Trajectory:
         return Transitions(*arrays)
 
 
-def roll_out(runner: EnvRunner, route: Route | None, request: RollOutRequest) -> Trajectory:
+Watch: TypeAlias = Callable[[Trajectory], object]
+"""Is shown a trajectory after each of its steps."""
+
+
+def roll_out(
+    runner: EnvRunner, route: Route | None, request: RollOutRequest, watch: Watch | None = None
+) -> Trajectory:
     """Follow a request, with snapshots by `route` if there is one. It never raises."""
-    made, before = Trajectory(), runner.resets
+    made = Trajectory(branched=request.start is not None, repeats_noise=request.repeats_noise)
+    before = runner.resets
     try:
         with runner.noise.borrowed(np.random.default_rng(request.seed)):
             if (now := _begin(runner, route, request.start, made)) is not None:
-                _drive(runner, route, request, now, made)
+                for _ in _steps(runner, route, request, now, made):
+                    if watch:
+                        watch(made)
     except BaseException as error:
         made.error = old_api.explained(error)
-    made.resets, runner.resets = runner.resets - before, before
+    made.resets = runner.resets - before
+    runner.resets = before
     return made
+
+
+def add_numbers(totals: dict[str, float], info: Any) -> None:
+    """Add each number in one step's `info` to its total. A flag counts as 0 or 1."""
+    for key, value in info.items() if isinstance(info, dict) else ():
+        if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+            value = value.item()
+        if isinstance(value, Real):
+            totals[str(key)] = totals.get(str(key), 0.0) + float(value)
 
 
 def _begin(
@@ -134,7 +172,8 @@ def _begin(
         first = runner.start()
         if fault := runner.fault(first):
             raise ValueError(f"The env's reset gave {fault}.")
-        return TimeStep(first.state, 0, runner.mask(first))
+        mask = runner.mask(first)
+        return TimeStep(first.state, 0, mask, (), first.observation, runner.masks.as_given(mask))
     try:
         route.restore(start.payload)
     except Exception as error:
@@ -143,13 +182,16 @@ def _begin(
     return start.at
 
 
-def _drive(
+def _steps(
     runner: EnvRunner, route: Route | None, request: RollOutRequest, now: TimeStep, made: Trajectory
-) -> None:
-    seed, rng = request.seed, np.random.default_rng([request.seed, request.variant + 1])
+) -> Iterator[None]:
+    """Take the steps and add them to `made`, with a pause after each but the episode's last."""
+    seed = request.seed
+    rng = np.random.default_rng([seed, request.variant + 1])
     take = route.step if route and request.start else runner.step
     # Episodes take their snapshots at different steps, so that every step gets some.
-    phase, made.first = 0 if request.start else seed % STRIDE, now.state
+    phase = 0 if request.start else seed % STRIDE
+    made.first = now.state
     runner.noise.reseed(seed + 1)  # a reset or a restore may have set it back
     for taken in range(1, request.steps + 1):
         action = request.behaviour(now, rng)
@@ -157,25 +199,49 @@ def _drive(
         made.paid += 1
         if fault := runner.fault(result):
             raise ValueError(f"At state {now.state}, action {action} the simulator gave {fault}.")
-        cut = not result.terminated and (result.truncated or now.step + 1 == request.limit)
-        made.over = result.terminated or cut
-        state = result.state if runner.is_valid(result.state) else now.state
-        history = ((now.state, action), *now.history[: HISTORY - 1])
-        mask = None if result.terminated else runner.mask(result)
-        if now.mask is not None and (mask is None or not mask.any()):
-            mask, made.over = np.ones_like(now.mask), made.over or mask is not None
-        ended, noise_id = made.over and not cut, (seed // 2 + taken) * bool(request.variant)
-        outcome = result.reward, state, ended, cut, 0, now.step, noise_id
-        made.rows.append((now.state, action, *outcome, now.mask, mask))
-        if made.snapshots:
-            made.snapshots[-1].sequel.append((action, Step(result.reward, state, ended)))
+        noise_id = seed // 2 + taken if request.variant else 0
+        now = _record(runner, request, made, now, action, result, noise_id)
         if made.over:
             return
-        now = TimeStep(state, now.step + 1, mask, history)
         if taken % STRIDE == phase:
             runner.noise.reseed(seed + 1 + taken)
-            try:
-                if route and not made.route_error:
-                    made.snapshots.append(Snapshot(now, route.snapshot(state), seed + taken))
-            except Exception as error:
-                made.route_error = error
+            if route and not made.route_error:
+                _take_snapshot(route, now, seed + taken, made)
+        yield
+
+
+def _record(
+    runner: EnvRunner,
+    request: RollOutRequest,
+    made: Trajectory,
+    now: TimeStep,
+    action: Any,
+    result: Step,
+    noise_id: int,
+) -> TimeStep:
+    """Add one step to a trajectory, and give what the next action may depend on."""
+    cut = not result.terminated and (result.truncated or now.step + 1 == request.limit)
+    made.over = result.terminated or cut
+    state = result.state if runner.is_valid(result.state) else now.state
+    mask = None if result.terminated else runner.mask(result)
+    if now.mask is not None and (mask is None or not mask.any()):
+        made.over = made.over or mask is not None  # where no action is allowed, the episode ends
+        mask = np.ones_like(now.mask)
+    ended = made.over and not cut
+    outcome = result.reward, state, ended, cut, 0, now.step, noise_id
+    made.rows.append((now.state, action, *outcome, now.mask, mask))
+    if request.adds_up_info:
+        add_numbers(made.info_totals, result.info)
+    if made.snapshots:
+        made.snapshots[-1].sequel.append((action, Step(result.reward, state, ended)))
+    history = ((now.state, action), *now.history[: HISTORY - 1])
+    given_mask = runner.masks.as_given(mask)
+    return TimeStep(state, now.step + 1, mask, history, result.observation, given_mask)
+
+
+def _take_snapshot(route: Route, now: TimeStep, seed: int, made: Trajectory) -> None:
+    seen = now._replace(observation=None, given_mask=None)
+    try:
+        made.snapshots.append(Snapshot(seen, route.snapshot(now.state), seed))
+    except Exception as error:
+        made.route_error = error

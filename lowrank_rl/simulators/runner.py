@@ -51,7 +51,10 @@ class EnvRunner:
         self.noise, self.time_limit, self.resets = Noise(self), wrappers.time_limit(env), 1
         with self.noise.borrowed(np.random.default_rng(0)):
             self.resets_plainly = wrappers.has_episodes(env) and old_api.resets_plainly(env)
-            self.masks = MaskReader(env, self.reset()[1] if self.resets_plainly else {})
+            observation, info = self.reset() if self.resets_plainly else (None, {})
+            self.masks = MaskReader(env, info)
+            if self.resets_plainly:
+                self.masks.warn_if_ambiguous(observation, info)
         self.noise = Noise(self)  # some generators exist only after a reset
 
     def take_resets(self) -> int:

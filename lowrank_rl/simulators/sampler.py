@@ -1,13 +1,17 @@
 """A learner's only view of its env, for one call of `learn`."""
 
+import functools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from lowrank_rl._types import Ints
-from lowrank_rl.data.store import EPISODES, Transitions, TransitionStore
+from lowrank_rl._types import Bools, Ints
+from lowrank_rl.data.store import EPISODES, REPEATS, Transitions, TransitionStore
 from lowrank_rl.simulators.budget import Budget
+from lowrank_rl.simulators.checkpoints import Checkpoints
 from lowrank_rl.simulators.rollouts import RollOutRequest, Snapshot, Trajectory
+from lowrank_rl.simulators.routes.route import Route
 from lowrank_rl.simulators.simulator import Simulator
 from lowrank_rl.simulators.verification import Verifier
 
@@ -31,7 +35,9 @@ class Sampler:
         store: TransitionStore,
         rng: np.random.Generator,
         n_jobs: int | None,
+        checkpoints: Checkpoints | None = None,
     ) -> None:
+        self._checkpoints = checkpoints
         self._simulator, self.budget, self.store = simulator, budget, store
         self.rng, self._n_jobs, self.largest_reward = rng, n_jobs, 0.0
         self.verifier = Verifier(simulator, budget, store, rng)
@@ -67,7 +73,10 @@ class Sampler:
         """
         self.budget.require(len(states))
         simulator = self._simulator
-        batch, error = simulator.sample(states, actions, self.rng, self._n_jobs, self.budget.spend)
+        watch = self._save_with_part_of if keep is True else None
+        batch, error = simulator.sample(
+            states, actions, self.rng, self._n_jobs, self.budget.spend, watch
+        )
         self.budget.account.note(simulator.warnings)
         self.largest_reward = np.abs(batch.rewards).max(initial=self.largest_reward)
         if callable(keep) and len(batch.rewards):
@@ -80,24 +89,61 @@ class Sampler:
 
     def roll_out(self, requests: list[RollOutRequest], snapshots: bool = True) -> list[Trajectory]:
         """Follow the requests. What was paid for is stored, even if one fails."""
+        return list(self.each_roll_out(requests, snapshots))
+
+    def each_roll_out(
+        self, requests: list[RollOutRequest], snapshots: bool
+    ) -> Iterator[Trajectory]:
+        """As `roll_out`, but give each trajectory once it is stored. A failure is raised last."""
         self.budget.require(sum(request.steps for request in requests))
-        verifier, found = self.verifier, []
         requests = [replace(x, limit=self.episode_limit) if x.start else x for x in requests]
-        route = verifier.route if snapshots else None
-        made = self._simulator.roll_out(requests, route, self._n_jobs, self.budget.spend)
+        route = self.verifier.route if snapshots else None
+        watch = functools.partial(self._save_with_unfinished, route) if self._checkpoints else None
+        made = self._simulator.roll_out(requests, route, self._n_jobs, self.budget.spend, watch)
+        failures = []
         for trajectory, request in zip(made, requests, strict=False):
-            found.append(trajectory)
-            if current := route and route is verifier.route:
-                verifier.add(trajectory, real=request.start is None)
-            if trajectory.rows and request.start is None:
-                self.store.add(EPISODES, trajectory.transitions)
-            elif trajectory.rows and route and current and route is verifier.route:
-                self.store.add(route.name, trajectory.transitions)
+            self._keep(trajectory, route)
+            if trajectory.error:
+                failures.append((trajectory.error, request.start))
+            yield trajectory
+            if self._checkpoints and self._checkpoints.is_due(self.budget.account.steps):
+                self._checkpoints.save(self.budget.account.steps)
         self.budget.account.note(self._simulator.warnings)
-        for trajectory, request in zip(found, requests, strict=False):
-            if trajectory.error and not self._is_routes_fault(trajectory.error, request.start):
-                raise trajectory.error
-        return found
+        for error, start in failures:
+            if not self._is_routes_fault(error, start):
+                raise error
+
+    def _keep(self, trajectory: Trajectory, route: Route | None) -> None:
+        if route and route is self.verifier.route:
+            self.verifier.add(trajectory)
+        if trajectory.rows:
+            trajectory.number = self.store.n_episodes
+            self.store.add(_source(trajectory, route), trajectory.transitions)
+
+    def _save_with_unfinished(self, route: Route | None, trajectory: Trajectory) -> None:
+        """Save if that is due, with the steps of a roll-out that is still under way."""
+        account = self.budget.account
+        if self._checkpoints and self._checkpoints.is_due(account.steps + trajectory.paid):
+            account.steps += trajectory.paid
+            try:
+                self._save_with(_source(trajectory, route), trajectory.transitions)
+            finally:
+                account.steps -= trajectory.paid
+
+    def _save_with_part_of(self, batch: Transitions, usable: Bools) -> None:
+        """Save if that is due, with the finished part of a batch that is still under way."""
+        route = self._simulator.route
+        if route and self._checkpoints and self._checkpoints.is_due(self.budget.account.steps):
+            self._save_with(route.name, batch.select(usable))
+
+    def _save_with(self, source: str, unfinished: Transitions) -> None:
+        assert self._checkpoints is not None
+        before = self.store.mark()
+        try:
+            self.store.add(source, unfinished)
+            self._checkpoints.save(self.budget.account.steps)
+        finally:
+            self.store.roll_back(before)
 
     def _is_routes_fault(self, error: BaseException, start: Snapshot | None) -> bool:
         """A step may fail because the state was restored badly, and then a replay fails too."""
@@ -108,13 +154,21 @@ class Sampler:
         return not (self.verifier.verified and self.verifier.replays(start, self._unstored))
 
     def spot_check(self, steps: int) -> bool:
-        """Spend at most `steps` on replays. Tells whether a route failed and another is to try."""
-        before = self.verifier.route
-        self.verifier.spot_check(self._unstored, min(steps, self.budget.left))
-        return self.verifier.route not in (before, None)
+        """Spend at most `steps` on replays. Tell whether new snapshots are needed.
+
+        They are if a route has failed and another is to try, or if the route has been revised.
+        """
+        return self.verifier.spot_check(self._unstored, min(steps, self.budget.left))
 
     def _unstored(self, request: RollOutRequest) -> Trajectory:
         (made,) = self._simulator.roll_out(
             [replace(request, limit=self.episode_limit)], self.verifier.route, 1, self.budget.spend
         )
         return made
+
+
+def _source(trajectory: Trajectory, route: Route | None) -> str:
+    """The name that the store keeps a trajectory under."""
+    if route and trajectory.branched:
+        return route.name
+    return REPEATS if trajectory.repeats_noise else EPISODES

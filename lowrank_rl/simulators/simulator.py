@@ -16,7 +16,7 @@ from lowrank_rl.interop import wrappers
 from lowrank_rl.interop.noise import Noise
 from lowrank_rl.simulators import action_masks, masks, rollouts, workers
 from lowrank_rl.simulators.limits import Limits
-from lowrank_rl.simulators.rollouts import RollOutRequest, Trajectory
+from lowrank_rl.simulators.rollouts import RollOutRequest, Trajectory, Watch
 from lowrank_rl.simulators.routes import ROUTES, setters
 from lowrank_rl.simulators.routes.batched import has_current_hook
 from lowrank_rl.simulators.routes.route import Draw, Route, UnreachableError, own_route
@@ -106,10 +106,12 @@ class Simulator:
         rng: np.random.Generator,
         n_jobs: int | None,
         spend: Spend,
+        watch: Callable[[Transitions, Bools], object] | None = None,
     ) -> tuple[Transitions, BaseException | None]:
         """The usable transitions from allowed pairs, one from each, and what failed, Ctrl-C too.
 
         The split into chunks and each one's seed depend on the batch alone, and not on `n_jobs`.
+        After each chunk, `watch` is shown the batch and flags of the rows that are usable so far.
         """
         if (route := self.route) is None:
             raise self.refusal
@@ -135,8 +137,13 @@ class Simulator:
             for start, seed in zip(starts, seeds, strict=True)
             if error is None
         )
+
+        def batch() -> Transitions:
+            columns = states, actions, rewards, next_states, terminated
+            return Transitions(*columns, positions=positions)
+
         try:
-            made = self._run(_draw, route, tasks, seeds, n_jobs, route.noise)
+            made = self._run(_draw, _draw, route, tasks, seeds, n_jobs, route.noise)
             for draw, start, seed in zip(made, starts, seeds, strict=False):
                 part = rows(start, len(draw.rewards))
                 self._spent(spend, len(draw.rewards), draw.resets)
@@ -149,30 +156,39 @@ class Simulator:
                         positions = np.zeros((size, draw.positions.shape[1]), np.float32)
                     positions[part] = draw.positions
                 error = error or draw.error or complaint
-                self._watch(draw, seed)  # last: its warning may be set to raise
+                self._notice_reseeding(draw, seed)  # late, as its warning may be set to raise
+                if watch:
+                    watch(batch(), usable)
         except BaseException as raised:
             error = raised
-        batch = Transitions(states, actions, rewards, next_states, terminated, positions=positions)
-        return batch if error is None else batch.select(usable), error
+        return batch() if error is None else batch().select(usable), error
 
     def roll_out(
-        self, requests: list[RollOutRequest], route: Route | None, n_jobs: int | None, spend: Spend
+        self,
+        requests: list[RollOutRequest],
+        route: Route | None,
+        n_jobs: int | None,
+        spend: Spend,
+        watch: Watch | None = None,
     ) -> Iterator[Trajectory]:
-        """Each request's trajectory, in order. After a failure, only those under way arrive."""
+        """Each request's trajectory, in order. After a failure, only those under way arrive.
+
+        `watch` sees only those that run in this process.
+        """
         seeds, shared = [each.seed for each in requests], route.shared if route else ()
         tasks = zip(seeds, requests, strict=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="gymnasium")  # its checks of first steps
             subject = self.runner, route
-            for made in self._run(
-                _roll_out, subject, tasks, seeds, n_jobs, self.runner.noise, shared
-            ):
+            works = functools.partial(_roll_out, watch=watch), _roll_out_on_worker
+            for made in self._run(*works, subject, tasks, seeds, n_jobs, self.runner.noise, shared):
                 self._spent(spend, made.paid, made.resets)
                 yield made
 
     def _run(
         self,
-        work: Callable[[Any, Any], Any],
+        work_here: Callable[[Any, Any], Any],
+        work_on_worker: Callable[[Any, Any], Any],
         subject: Any,
         tasks: Iterator[tuple[int, Any]],
         seeds: list[int],
@@ -182,7 +198,7 @@ class Simulator:
     ) -> Iterator[Any]:
         if (n_jobs := n_jobs or self.n_jobs) != 1 and len(seeds) > 1:
             try:
-                yield from workers.run(work, subject, tasks, n_jobs, shared)
+                yield from workers.run(work_on_worker, subject, tasks, n_jobs, shared)
             except workers.UnpicklableError as error:
                 name = wrappers.name_of(self.runner.env)
                 self._warn(f"the env {name} {error}, so it runs here; leave n_jobs out")
@@ -190,7 +206,7 @@ class Simulator:
                 return
         rng = np.random.default_rng(seeds[:2])  # of this loan; each task seeds its own
         with noise.borrowed(rng) if noise and len(seeds) > 1 else contextlib.nullcontext():
-            yield from workers.run(work, subject, tasks, 1)
+            yield from workers.run(work_here, subject, tasks, 1)
 
     def _spent(self, spend: Spend, steps: int, resets: int) -> None:
         self.count += steps
@@ -201,7 +217,7 @@ class Simulator:
             self.warnings.append(warning)
             _warnings.warn(warning)
 
-    def _watch(self, draw: Draw, seed: int) -> None:
+    def _notice_reseeding(self, draw: Draw, seed: int) -> None:
         """A generator that ends in one place from two seeds is being reseeded."""
         for key, mark in draw.marks.items() if len(self._endings) < _WATCHED else ():
             if self._endings.setdefault((key, mark), seed) != seed:
@@ -216,8 +232,24 @@ def _draw(route: Route, task: tuple[Ints, Ints, int]) -> Draw:
     return replace(made, resets=route.runner.take_resets()) if hasattr(route, "runner") else made
 
 
-def _roll_out(subject: tuple[EnvRunner, Route | None], request: RollOutRequest) -> Trajectory:
-    return rollouts.roll_out(*subject, request)
+def _roll_out(
+    subject: tuple[EnvRunner, Route | None], request: RollOutRequest, watch: Watch | None
+) -> Trajectory:
+    return rollouts.roll_out(*subject, request, watch)
+
+
+def _roll_out_on_worker(
+    subject: tuple[EnvRunner, Route | None], request: RollOutRequest
+) -> Trajectory:
+    """The worker's copy of the env is thrown away, so it tells which bulky data it has changed."""
+    runner, route = subject
+    if route is None:
+        return rollouts.roll_out(runner, None, request)
+    before = route.fingerprints()
+    made = rollouts.roll_out(runner, route, request)
+    after = route.fingerprints()
+    made.altered = {place for place in range(len(before)) if before[place] != after[place]}
+    return made
 
 
 def check(

@@ -2,7 +2,8 @@
 
 A route that returns to snapshots must replay real steps exactly, and is not used until it has. A
 route that sets any state cannot know what a reset has drawn, so it gets the statistical test in
-`hidden_state`. A route that fails gives way to the next, and what it produced is discarded.
+`hidden_state`. A route that fails gives way to the next. Its samples are discarded, with a warning,
+only if the failure shows them to be wrong; an exception shows no such thing.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ import numpy as np
 from lowrank_rl import _warnings
 from lowrank_rl.data.store import TransitionStore
 from lowrank_rl.interop import wrappers
+from lowrank_rl.numerics.precision import rounding_error
 from lowrank_rl.simulators import action_masks, hidden_state
 from lowrank_rl.simulators.budget import Budget
 from lowrank_rl.simulators.limits import Limits
@@ -24,7 +26,7 @@ from lowrank_rl.simulators.simulator import Simulator
 from lowrank_rl.spaces.problem import Spaces
 
 _CONCLUSIVE = 4  # replayed steps that a restore that did nothing would have got wrong
-_ROUNDING = 1e-5
+_ROUNDING = 1e-5  # of how far a number moves
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class Verifier:
         self._faults: dict[str, str] = {}
         self._routes, self._evidence = self._candidates(), 0
         self._route: Route | None = None
+        self._altered = set[int]()
+        self._audited = {source: store.count(source) for source in store.sources}
         self.steps_plainly = not (route and wrappers.has_stub_for_step(simulator.runner.env))
 
     def check_direct(self, spare: int, mask: Any, can_do_without: bool) -> None:
@@ -122,28 +126,55 @@ class Verifier:
             try:
                 route = None if known else kind.of(runner)
             except Exception as error:
-                route, self._faults[kind.name] = None, _warnings.one_line(error)
+                route = None
+                self._faults[kind.name] = _warnings.one_line(error)
             self._budget.spend(0, runner.take_resets())
             if route:
                 yield route
         self._say("plain episodes")
 
-    def add(self, made: Trajectory, real: bool) -> None:
-        """Take in a trajectory's snapshots. Only those of `real` episodes can check the route."""
+    def add(self, made: Trajectory) -> None:
+        """Take in a trajectory's snapshots. Only those of real episodes can check the route."""
+        self._altered |= made.altered
         if made.route_error:
-            self.fail(_warnings.one_line(made.route_error))
+            self._give_up(_warnings.one_line(made.route_error))
         elif self._route:
             self.snapshots += made.snapshots
-            self._unchecked += [each for each in made.snapshots if real and each.sequel]
-            self._starts |= {np.asarray(made.first).tobytes()} if real else set()
+            if not made.branched:
+                self._unchecked += [each for each in made.snapshots if each.sequel]
+                self._starts.add(np.asarray(made.first).tobytes())
 
-    def spot_check(self, run: Callable[[RollOutRequest], Trajectory], steps: int) -> None:
-        """Replay real steps from new snapshots: enough to conclude, and then a stretch a round."""
+    def audit(self) -> bool:
+        """Check that the bulky data which snapshots leave out is as it was. Tell if it is not.
+
+        If it has changed, the route includes it from now on. The snapshots so far are then of no
+        use, and nor are the samples that came from them since the last audit.
+        """
+        if (route := self._route) is None:
+            return False
+        revised = route.revise(self._altered)
+        self._budget.spend(0, route.runner.take_resets())
+        if revised:
+            self._forget_snapshots()
+            reason = "bulky data that had been constant has changed, and is copied from now on"
+            self._discard(route, self._audited.get(route.name, 0), reason)
+        self._audited[route.name] = self._store.count(route.name)
+        return revised
+
+    def spot_check(self, run: Callable[[RollOutRequest], Trajectory], steps: int) -> bool:
+        """Replay real steps from new snapshots: enough to conclude, and then a stretch a round.
+
+        Tell whether those snapshots were given up, and a route is left to take new ones.
+        """
+        if self.route and not self.verified and self.audit():
+            return True
         waiting = [self._unchecked[i] for i in self._rng.permutation(len(self._unchecked))]
         self._unchecked = []
         for snapshot in waiting:
-            if (steps := steps - len(snapshot.sequel)) < 0 or not self.replays(snapshot, run):
-                return
+            if (steps := steps - len(snapshot.sequel)) < 0:
+                return False
+            if not self.replays(snapshot, run):
+                return self.route is not None
             if np.asarray(snapshot.at.state).tobytes() not in self._starts:
                 self._evidence += sum(not result.terminated for _, result in snapshot.sequel)
             if self._evidence >= _CONCLUSIVE:
@@ -154,26 +185,61 @@ class Verifier:
                 self._budget.account.warn(warning)
             self._faults = {k: v for k, v in self._faults.items() if "set_state" in k}
             self._say(self._route.name)
+        return False
 
     def replays(self, snapshot: Snapshot, run: Callable[[RollOutRequest], Trajectory]) -> bool:
         """Whether the steps after a snapshot go as they first went. If not, the route fails."""
-        made = run(RollOutRequest(_Replay(snapshot), len(snapshot.sequel), snapshot.seed, snapshot))
-        if made.error:  # unless a plain step fails as well, it is the route's doing
-            plain = RollOutRequest(lambda *_: snapshot.sequel[0][0], 1, snapshot.seed)
-            if not isinstance(made.error, Exception) or not self._budget.left or run(plain).error:
-                raise made.error
+        replay = RollOutRequest(_Replay(snapshot), len(snapshot.sequel), snapshot.seed, snapshot)
+        made = run(replay)
+        if made.error and not self._is_routes_error(made.error, replay, run):
+            raise made.error
         error = made.route_error or made.error
-        if fault := _warnings.one_line(error) if error else _difference(snapshot, made):
-            self.fail(fault)
-        return not fault
+        fault = _warnings.one_line(error) if error else _difference(snapshot, made)
+        if fault is None:
+            return True
+        if not self.audit() and self._route:
+            if not error:
+                self._discard(self._route, 0, fault)
+            self._give_up(fault)
+        return False
 
-    def fail(self, fault: str) -> None:
-        """Give up the route that takes snapshots, with all that came of it."""
+    def _is_routes_error(
+        self,
+        error: BaseException,
+        replay: RollOutRequest,
+        run: Callable[[RollOutRequest], Trajectory],
+    ) -> bool:
+        """Whether a plain step works while the replay fails again. If not, the env has failed."""
+        if not isinstance(error, Exception) or self._budget.left <= replay.steps:
+            return False
+        assert replay.start is not None
+        first_action = replay.start.sequel[0][0]
+        if run(RollOutRequest(lambda *_: first_action, 1, replay.seed)).error:
+            return False
+        return isinstance(run(replay).error, Exception)
+
+    def _discard(self, route: Route, but_first: int, reason: str) -> None:
+        if count := self._store.discard(route.name, but_first):
+            name = wrappers.name_of(route.runner.env)
+            self._budget.account.warn(
+                f"in this env, {route.name} cannot return {name} to a state: {reason}. So "
+                f"{count:,} samples that came that way are dropped; to let it return to states, "
+                "give GenerativeModel a get_state and a set_state that cover the whole state"
+            )
+
+    def _forget_snapshots(self) -> None:
+        self.verified = False
+        self.snapshots = []
+        self._unchecked = []
+        self._altered = set()
+        self._evidence = 0
+
+    def _give_up(self, fault: str) -> None:
+        """Go on to the next route that takes snapshots."""
         if self._route:
-            self._store.discard(self._route.name)
             self._faults[self._route.name] = fault
-            self._route, self._evidence, self.verified = None, 0, False
-            self.snapshots, self._unchecked = [], []
+            self._route = None
+            self._forget_snapshots()
             self.route  # noqa: B018  # if there is no other, this says so
 
     def _say(self, instead: str) -> None:
@@ -195,11 +261,20 @@ class Verifier:
 def _difference(snapshot: Snapshot, made: Trajectory) -> str | None:
     """The first way in which a replay departs from the real steps."""
     for row, (_, real) in zip(made.rows, snapshot.sequel, strict=False):
-        pairs = {"reward": (real.reward, row[2]), "end flag": (real.terminated, row[4])}
-        pairs |= {} if real.terminated else {"observation": (real.state, row[3])}
-        for what, (first, again) in reversed(pairs.items()):
-            exact = isinstance(first, int)
-            size = 0 if exact else _ROUNDING * np.abs(first).max()
-            if not np.allclose(first, again, 0, size):
-                return f"a step gave the {what} {first}, and its replay {again}"
+        reward, state, terminated = row[2:5]
+        if not (real.terminated or _is_same_state(real.state, state, snapshot.at.state)):
+            return f"a step gave the observation {real.state}, and its replay {state}"
+        if terminated != real.terminated:
+            return f"a step gave the end flag {real.terminated}, and its replay {terminated}"
+        if abs(reward - real.reward) > _ROUNDING * abs(real.reward):
+            return f"a step gave the reward {real.reward}, and its replay {reward}"
     return None if len(made.rows) == len(snapshot.sequel) else "a replay was cut short"
+
+
+def _is_same_state(real: Any, replayed: Any, start: Any) -> bool:
+    """Compare each axis by how far it has moved, so that a large offset hides no difference."""
+    if np.ndim(real) == 0:
+        return bool(real == replayed)
+    allowed = _ROUNDING * np.abs(real - start) + rounding_error(real[None])
+    allowed += np.spacing(np.abs(real).max())
+    return bool((np.abs(replayed - real) <= allowed).all())

@@ -76,6 +76,11 @@ class Codec:
         """For a space, or say why it has no numbers."""
         return cls(describe(space, name), name, numbered)
 
+    @property
+    def dtypes(self) -> list[np.dtype[Any]]:
+        """The dtype of each array in an element."""
+        return [leaf.dtype for leaf in self._leaves]
+
     @cached_property
     def sides(self) -> tuple[int, ...]:
         """How many values each number takes, in a finite space."""

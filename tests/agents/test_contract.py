@@ -182,6 +182,7 @@ LAYERS = [
     "grids",
     "algorithms",
     "export",
+    "evaluation",
     "agents",
     "experiments",
     "plots",

@@ -2,19 +2,24 @@
 
 import re
 import sys
+import tempfile
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
 from helpers import Line, small_env
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import lowrank_rl as lr
-from lowrank_rl.agents.agent import judge_of, learner_of
-from lowrank_rl.agents.trials import Candidate
+from lowrank_rl.agents.agent import evaluator_of, learner_of
 from lowrank_rl.algorithms.model_based.actions import Actions, Choice
 from lowrank_rl.algorithms.model_based.policy import ActorCritic, policy_inputs
 from lowrank_rl.algorithms.model_based.states import StateMap
+from lowrank_rl.algorithms.policies import ConstantAction
+from lowrank_rl.algorithms.tables import TablePolicy
 from lowrank_rl.cli import main
 from lowrank_rl.data.store import Transitions
 from lowrank_rl.regression.features import Features
@@ -28,72 +33,183 @@ def exported(agent, path):
     return runtime.InferenceSession(path / "policy.onnx")
 
 
-def with_random_policy(action_space, memory, linear, periods, masked):
-    """It observes a cosine, its sine, an angle in degrees and a plain number."""
-    agent = lr.LoRaPI.from_spaces(
-        spaces.Box(-360, 360, (4,)), action_space, gamma=1, periods=periods
-    )
-    task, rng = learner_of(agent).task, np.random.default_rng(0)
-    codec, choices = task.spaces.actions, []
+ACTION_SPACES = [
+    spaces.Box(-3, 5, (2,)),
+    spaces.Box(-3, 5, (2, 2)),
+    spaces.Box(1e9, 1e9 + 8, (1,), np.float64),
+    spaces.Discrete(4, start=1),
+    spaces.Discrete(7, start=-3),
+    spaces.MultiDiscrete([9, 12]),
+    spaces.Dict(a=spaces.Box(0, 9, (1,)), b=spaces.Discrete(3)),
+]
+OFFSETS = [(np.float32, 0), (np.float32, 1e5), (np.float64, 0), (np.float64, 1.76e9)]
+
+
+def readings(rng, count, dtype, offset):
+    """A cosine, its sine, an angle in degrees and a plain number. Some are zeros of either sign."""
+    angle = rng.uniform(-np.pi, np.pi, count)
+    degrees = rng.uniform(-180, 180, count)
+    rows = np.column_stack([np.cos(angle), np.sin(angle), degrees, offset + rng.normal(size=count)])
+    is_zero = rng.random((count, 3)) < 0.25
+    rows[:, :3] = np.where(is_zero, rng.choice([0.0, -0.0], (count, 3)), rows[:, :3])
+    return rows.astype(dtype)
+
+
+def random_actor(task, memory, linear, offset, rng):
+    codec = task.spaces.actions
+    choices = []
     if codec.whole[-1] and (count := int(codec.high[-1] - codec.low[-1]) + 1) != 7:
         values = codec.low[-1] + np.arange(count)[:, None]
-        choices = [
-            Choice(np.array([codec.width - 1]), values, rng.normal(size=(count, count // 5)))
-        ]
-    actions, turns = Actions(codec, tuple(choices)), np.array([360, 0, 2 * np.pi])
+        factors = rng.normal(size=(count, count // 5))
+        choices = [Choice(np.array([codec.width - 1]), values, factors)]
+    actions = Actions(codec, tuple(choices))
+    turns = np.array([360, 0, 2 * np.pi])
     state_map = StateMap(np.array([[0], [1]]), turns, -turns / 2, np.array(memory))
     states = rng.normal(size=(50, state_map.width(actions))) * 9
+    states[:, 1] += offset
     inputs = policy_inputs(task, state_map, states, np.arange(50) % 3)
     features = Features.of(Scale.of(inputs)(inputs), np.eye(len(inputs.T)) / 3, 20, rng)
     weights = rng.normal(size=(len(features), 1 + actions.width)) / 10
-    weights[-20:] -= weights[-20:].mean(axis=0)
-    weights[-20:] *= not linear
+    weights[-20:] = 0 if linear else weights[-20:] - weights[-20:].mean(axis=0)
     function = Function(Scale.of(inputs), features, weights)
-    judge_of(agent)._learned = Candidate(
-        ActorCritic(task, state_map, actions, function, np.ones(2))
-    )
+    return ActorCritic(task, state_map, actions, function, np.ones(2))
+
+
+def with_random_policy(kind, space, memory, periods, masked, dtype, offset, rng):
+    observed = spaces.Box(-np.inf, np.inf, (4,), dtype)
+    agent = lr.LoRaPI.from_spaces(observed, space, gamma=1, periods=periods)
+    task = learner_of(agent).task
+    codec = task.spaces.actions
+    if kind == "constant":
+        policy = ConstantAction(task, codec.low + 1)
+    else:
+        policy = random_actor(task, memory, kind == "linear", offset, rng)
+    evaluator_of(agent).standing.learned = policy
     if masked:
         row = np.zeros((1, 4)), codec.low[None], np.zeros(1), np.zeros((1, 4)), np.zeros(1)
-        learner_of(agent).store.add(
-            "logs", Transitions(*row, masks=np.ones((1, codec.count), bool))
-        )
+        flags = np.ones((1, codec.count), bool)
+        learner_of(agent).store.add("logs", Transitions(*row, masks=flags))
     return agent
 
 
-@pytest.mark.parametrize(
-    ("space", "memory", "linear", "periods", "masked"),
-    [
-        (spaces.Box(-3, 5, (2,)), (0, 0), False, None, False),
-        (spaces.Box(-3, 5, (2, 2)), (2, 3), True, 4, False),
-        (spaces.Discrete(4, start=1), (1, 2), False, None, True),
-        (spaces.Discrete(7, start=-3), (0, 0), False, 3, True),
-        (spaces.MultiDiscrete([9, 12]), (0, 1), False, None, True),
-        (spaces.Dict(a=spaces.Box(0, 9, (1,)), b=spaces.Discrete(3)), (1, 1), True, None, False),
-    ],
+def random_masks(rng, codec, count, by_axis):
+    sides = codec.sides if by_axis else [codec.count]
+    parts = [(rng.random((count, n)) < 0.3) | np.eye(n, dtype=bool)[rng.integers(n)] for n in sides]
+    return np.hstack(parts)
+
+
+@settings(max_examples=60)
+@given(
+    kind=st.sampled_from(["kernel", "linear", "constant"]),
+    space=st.sampled_from(ACTION_SPACES),
+    memory=st.sampled_from([(0, 0), (2, 3), (0, 1), (1, 0)]),
+    periods=st.sampled_from([None, 3]),
+    mask_form=st.sampled_from([None, "joint", "by axis"]),
+    precision=st.sampled_from(OFFSETS),
+    bad=st.sampled_from([np.nan, np.inf, -np.inf]),
+    seed=st.integers(0, 99),
 )
-def test_every_form_of_policy_on_vectors(space, memory, linear, periods, masked, tmp_path):
-    agent, rng = (
-        with_random_policy(space, memory, linear, periods, masked),
-        np.random.default_rng(1),
-    )
-    session, state, count = exported(agent, tmp_path), None, learner_of(agent).task.n_actions
-    fed = {x.name: np.zeros((40, *x.shape[1:]), np.float32) for x in session.get_inputs()}
-    assert len(fed) == 1 + any(memory) + bool(periods) + masked
-    seen = set()
+def test_every_policy_on_vectors_is_exported_as_it_predicts(
+    kind, space, memory, periods, mask_form, precision, bad, seed
+):
+    rng = np.random.default_rng(seed)
+    masked = bool(mask_form) and isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
+    agent = with_random_policy(kind, space, memory, periods, masked, *precision, rng)
+    with tempfile.TemporaryDirectory() as folder:
+        session = exported(agent, Path(folder))
+    inputs = {each.name: each for each in session.get_inputs()}
+    remembers = any(memory) and kind != "constant"
+    assert len(inputs) == 1 + remembers + bool(periods) + masked
+    fed = {"state": np.zeros((20, inputs["state"].shape[1]))} if remembers else {}
+    if remembers and "float" in inputs["state"].type:
+        fed["state"] = np.float32(fed["state"])
+    state = None
     for step in range(5):
-        angle, degrees = rng.uniform(-np.pi, np.pi, 40), rng.uniform(-180, 180, 40)
-        fed["observation"] = np.float32([np.cos(angle), np.sin(angle), degrees, angle / 2]).T
-        fed |= {"period": np.full(40, step)} if periods else {}
+        fed["observation"] = readings(rng, 20, *precision)
+        if periods:
+            fed["period"] = np.full(20, step)
         if masked:
-            fed["action_masks"] = (rng.random((40, count)) < 0.3) | (np.arange(count) == step % 4)
+            codec = learner_of(agent).task.spaces.actions
+            fed["action_masks"] = random_masks(rng, codec, 20, mask_form == "by axis")
         own, state = agent.predict(fed["observation"], state, action_masks=fed.get("action_masks"))
         action, *later = session.run(None, fed)
         own = np.column_stack([*own.values()]) if isinstance(own, dict) else own
-        np.testing.assert_allclose(action, own, atol=1e-3)
+        np.testing.assert_allclose(action, own, rtol=0, atol=1e-3)
         assert action.dtype.kind == own.dtype.kind
-        seen |= {*own.ravel()}
-        fed |= {"state": later[0]} if later else {}
-    assert len(seen) > 1
+        if later:
+            fed["state"] = later[0]
+    fed["observation"][rng.integers(20), rng.integers(4)] = bad
+    with pytest.raises(ValueError, match="pass finite numbers"):
+        agent.predict(fed["observation"], state, action_masks=fed.get("action_masks"))
+    with pytest.raises(Exception, match=r"observation_is_finite|does_not_overflow"):
+        session.run(None, fed)
+
+
+@given(
+    space=st.sampled_from(
+        [spaces.Discrete(6, start=-2), spaces.MultiBinary(3), spaces.Box(1, 3, (2,), np.int16)]
+    ),
+    periods=st.sampled_from([None, 2]),
+    is_constant=st.booleans(),
+    seed=st.integers(0, 99),
+)
+def test_every_policy_on_numbered_states_is_exported_as_it_predicts(
+    space, periods, is_constant, seed
+):
+    rng = np.random.default_rng(seed)
+    agent = lr.LoRaPI.from_spaces(space, spaces.Discrete(5, start=2), gamma=1, periods=periods)
+    task = learner_of(agent).task
+    table = TablePolicy(task, rng.integers(5, size=task.first_policy().shape))
+    evaluator_of(agent).standing.learned = ConstantAction(task, 3) if is_constant else table
+    with tempfile.TemporaryDirectory() as folder:
+        session = exported(agent, Path(folder))
+    space.seed(seed)
+    fed = {"observation": np.array([space.sample() for _ in range(20)])}
+    if periods:
+        fed["period"] = rng.integers(4, size=20)
+    own, _ = agent.predict(fed["observation"], fed.get("period"))
+    assert session.run(None, fed)[0].tolist() == own.tolist()
+    fed["observation"].flat[rng.integers(20)] = 4
+    with pytest.raises(Exception, match="out of data bounds"):
+        session.run(None, fed)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("action_masks", np.zeros((1, 21), bool)),
+        ("action_masks", np.ones((1, 22), bool)),
+        ("period", np.array([-1])),
+        ("state", np.full((1, 7), np.nan, np.float32)),
+    ],
+)
+def test_an_export_refuses_the_other_inputs_that_predict_refuses(name, value, tmp_path):
+    rng = np.random.default_rng(0)
+    agent = with_random_policy("kernel", ACTION_SPACES[5], (1, 0), 3, True, np.float32, 0, rng)
+    session = exported(agent, tmp_path)
+    fed = {"observation": readings(rng, 1, np.float32, 0), "period": np.array([0])}
+    fed |= {"action_masks": np.ones((1, 21), bool), "state": np.zeros((1, 7), np.float32)}
+    assert session.run(["action"], fed)[0].shape == (1, 2)
+    with pytest.raises(Exception, match="out of data bounds"):
+        session.run(None, fed | {name: value})
+
+
+@given(
+    space=st.sampled_from([ACTION_SPACES[0], ACTION_SPACES[2]]),
+    precision=st.sampled_from(OFFSETS),
+    seed=st.integers(0, 99),
+)
+def test_a_printed_rule_gives_the_actions_of_predict(space, precision, seed):
+    rng = np.random.default_rng(seed)
+    agent = with_random_policy("linear", space, (0, 0), None, False, *precision, rng)
+    seen = readings(rng, 20, *precision).astype(float) + 0.0
+    lines = agent.report().rule.replace("the angle of observation 0 and observation 1", "angle")
+    names = {"cos": np.cos, "sin": np.sin, "angle": np.arctan2(seen[:, 1], seen[:, 0])}
+    names |= {"x2": seen[:, 2], "x3": seen[:, 3]}
+    for line, own in zip(lines.splitlines(), agent.predict(seen)[0].T, strict=True):
+        formula, low, high = re.fullmatch(r".* = (.*), kept within (\S+) to (\S+)", line).groups()
+        printed = eval(formula.replace("observation ", "x"), names)
+        np.testing.assert_allclose(np.clip(printed, float(low), float(high)), own, 0, 0.008)
 
 
 def test_a_table_with_a_start_a_deadline_and_a_mask(tmp_path):
@@ -115,7 +231,7 @@ def test_the_peers_and_an_agent_that_has_not_learned(tmp_path):
     (action,) = exported(agent, tmp_path).run(None, {"observation": np.arange(40)})
     assert action.tolist() == agent.policy.tolist()
     blank = lr.LoRaPI(Line())
-    assert exported(blank, tmp_path).run(None, {"observation": np.ones((1, 1), "f")})[0] == 0
+    assert exported(blank, tmp_path).run(None, {"observation": np.ones((1, 1))})[0] == 0
     assert blank.report().rule == "always action = 0"
 
 
@@ -126,7 +242,7 @@ def test_a_linear_rule_is_shown_by_name_and_the_command_exports_it(in_tmp, capsy
     said = re.search(
         r"action = (\S+) - (\S+) \* observation, kept within -2", capsys.readouterr().out
     )
-    probe = np.float32([[3]])
+    probe = np.array([[3.0]])
     expected = pytest.approx(float(said[1]) - 3 * float(said[2]), abs=1e-3)
     assert agent.predict(probe)[0].item() == expected
     assert (

@@ -241,3 +241,13 @@ def test_masks_hold_in_learning_and_in_predict(count, in_info, tmp_path):
     assert agent.predict(PROBES, action_masks=np.eye(4, count))[0].tolist() == [0, 1, 2, 3]
     with pytest.raises(ValueError, match=f"3 flags for {count} actions"):
         agent.predict([0.6], action_masks=[1, 1, 0])
+
+
+@pytest.mark.parametrize("offset", [5e7, 1.76e9, 1e12])
+def test_a_large_offset_on_a_state_changes_nothing(offset):
+    def learned(offset):
+        shifted = gym.wrappers.TransformObservation(Line(), lambda x: 10 * x + offset, None)
+        agent = lr.LoRaPI(shifted, gamma=0.9, seed=0).learn(200)
+        return agent.predict(offset + np.array([[-5.0], [2.0], [8.0]]))[0]
+
+    np.testing.assert_allclose(learned(offset), learned(0), atol=0.03)

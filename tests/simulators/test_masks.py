@@ -130,3 +130,26 @@ def test_a_grid_says_that_it_does_not_read_a_mask():
     env.action_masks = lambda: [True, False, True]
     with pytest.warns(UserWarning, match="which a grid does not read"):
         lr.Discretize(env, states=3)
+
+
+class Switches(gym.Env):
+    """Two switches, of which the second must stay off."""
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.MultiDiscrete([2, 2])
+
+    def __init__(self, mask):
+        self.mask = mask
+
+    def reset(self, *, seed=None, options=None):
+        return np.float32([0.5]), {"action_mask": self.mask}
+
+    def step(self, action):
+        return np.float32([0.5]), float(action[0] + 2 * action[1]), True, False, {}
+
+
+def test_four_flags_for_two_switches_are_ambiguous_unless_they_come_axis_by_axis():
+    with pytest.warns(UserWarning, match=r"could be one for each joint action.*Discrete\(4\)"):
+        lr.LoRaPI(Switches(np.array([1, 1, 1, 0])))
+    env = Switches((np.array([1, 1]), np.array([1, 0])))
+    agent = lr.LoRaPI(env, gamma=0.5, seed=0).learn(20)
+    assert lr.evaluate(env, agent, episodes=3).returns == (1, 1, 1)

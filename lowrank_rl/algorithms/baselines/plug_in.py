@@ -16,7 +16,7 @@ from lowrank_rl.numerics.policy_iteration import FixedPoint, policy_iteration
 from lowrank_rl.simulators.budget import Budget
 from lowrank_rl.simulators.sampler import Sampler
 
-_ROUNDS = 8
+_ROUNDS = 25  # `train` saves after each, so a kill loses 4% of the budget at most
 _MAX_PAIRS = 2 * 10**8
 
 

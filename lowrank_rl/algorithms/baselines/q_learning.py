@@ -20,7 +20,7 @@ from lowrank_rl.numerics.factored_matrix import FactoredMatrix
 from lowrank_rl.simulators.budget import Budget
 from lowrank_rl.simulators.sampler import Sampler
 
-_ROUNDS = 8
+_ROUNDS = 25  # `train` saves after each, so a kill loses about 4% of the budget
 _MAX_PAIRS = 2 * 10**8
 _BATCHES_PER_SWEEP = 50
 

@@ -25,7 +25,7 @@ _FIRST_STEPS = 4
 
 
 @dataclass(frozen=True)
-class Evaluator:
+class PolicyEvaluator:
     """The map from V to Q, which is linear once weights and priors are fixed, as they are here.
 
     Attributes:

@@ -1,5 +1,6 @@
 """The default learner for numbered states: sample where the last fit said, and fit again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from lowrank_rl.numerics.batches import BATCH
 from lowrank_rl.simulators.rollouts import Behaviour, TimeStep
 from lowrank_rl.simulators.sampler import Sampler
 
+_RECENT_STATES = 200
 _FROM_EPISODES = "its states cannot be set, so it knows only those that episodes have reached"
 
 
@@ -184,15 +186,14 @@ class LowRankQLearner(ReplayLearner, TableLearner):
             candidates=(self.policy,) * (model is not None),
         )
 
-    def best_constant(self, length: int) -> int:
-        """The action with the highest Q on average, over the states that episodes have visited."""
-        states = self.store.of(EPISODES).states[-200:]
-        q = np.asarray(self.table().q[states])
-        return int(
-            np.fmax(q, q.min(axis=1, where=q > -np.inf, initial=np.inf)[:, None])
-            .mean(axis=0)
-            .argmax()
-        )
+    def constant_returns(self, length: int) -> Callable[[Floats, int], Floats] | None:
+        """See `ReplayLearner`. An action scores its mean Q in the states that episodes visit."""
+        store = self.store
+        states = (store.of(EPISODES) if store.count(EPISODES) else store.all("states")).states
+        q = np.asarray(self.table().q[states[-_RECENT_STATES:]])
+        worst_allowed = q.min(axis=1, where=q > -np.inf, initial=np.inf, keepdims=True)
+        means = np.fmax(q, worst_allowed).mean(axis=0)
+        return lambda actions, _: np.asarray(means[self.task.spaces.actions.indices(actions)])
 
     def predictions(self) -> tuple[str, Floats]:
         """Q against r + γ V(s′), on the newest steps of real episodes or else on any samples."""

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.learner import Task
-from lowrank_rl.algorithms.lowrank_q.evaluation import Evaluator
+from lowrank_rl.algorithms.lowrank_q.evaluation import PolicyEvaluator
 from lowrank_rl.algorithms.lowrank_q.planning import Plan
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.numerics.factored_matrix import row_blocks
@@ -41,7 +41,7 @@ def improved(task: Task, found: Plan, bold: Ints, worths: Floats) -> tuple[Ints,
     return policy, shifts[:, None] + tables.scale * np.array(bounds[::-1] or [best[nearest]])
 
 
-def _safest(evaluator: Evaluator, values: Floats) -> tuple[Ints, Floats]:
+def _safest(evaluator: PolicyEvaluator, values: Floats) -> tuple[Ints, Floats]:
     """Each row's logged action of the highest lower bound, and its estimate."""
     tables, pattern, own_weight = evaluator.tables, evaluator.tables.pattern, evaluator.own_weight
     targets = tables.targets(values, evaluator.gamma)

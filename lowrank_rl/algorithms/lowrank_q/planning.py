@@ -13,7 +13,7 @@ from scipy.sparse import linalg
 from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.learner import Task
-from lowrank_rl.algorithms.lowrank_q.evaluation import Evaluator
+from lowrank_rl.algorithms.lowrank_q.evaluation import PolicyEvaluator
 from lowrank_rl.algorithms.lowrank_q.greedy import GreedyArgmax, candidate_actions
 from lowrank_rl.algorithms.lowrank_q.tables import Tables
 from lowrank_rl.completion.shrinkage import Posterior
@@ -41,7 +41,7 @@ class Plan:
         settled: Whether the values converged.
     """
 
-    evaluator: Evaluator
+    evaluator: PolicyEvaluator
     argmax: GreedyArgmax
     targets: Floats
     posterior: Posterior
@@ -51,7 +51,7 @@ class Plan:
     settled: bool = False
 
 
-def plan(task: Task, evaluator: Evaluator, values: Floats) -> Plan:
+def plan(task: Task, evaluator: PolicyEvaluator, values: Floats) -> Plan:
     """Iterate from `values`, which `evaluator` was tuned to, towards V = max Q(V)."""
     tables, argmax, tuned_to, retunes = evaluator.tables, _argmax(task, evaluator), values, 0
     if task.undiscounted:  # a loop that pays nothing would keep up any overshoot for ever
@@ -74,7 +74,7 @@ def plan(task: Task, evaluator: Evaluator, values: Floats) -> Plan:
     return replace(found, settled=settled)
 
 
-def backward(task: Task, evaluator: Evaluator, values: Floats) -> Iterator[tuple[int, Plan]]:
+def backward(task: Task, evaluator: PolicyEvaluator, values: Floats) -> Iterator[tuple[int, Plan]]:
     """Each period's plan, from the `values` at the deadline. All share the samples and factors."""
     for period in reversed(range(task.periods or 0)):
         found = _greedy(evaluator, _argmax(task, evaluator), values)
@@ -83,14 +83,14 @@ def backward(task: Task, evaluator: Evaluator, values: Floats) -> Iterator[tuple
         evaluator = evaluator.retuned(values) if period else evaluator
 
 
-def _argmax(task: Task, evaluator: Evaluator) -> GreedyArgmax:
+def _argmax(task: Task, evaluator: PolicyEvaluator) -> GreedyArgmax:
     candidates = np.arange(task.n_actions)
     if task.mask is None:
         candidates = candidate_actions(evaluator.rows.slopes[0], evaluator.right[:-1], task.rng)
     return GreedyArgmax(evaluator.tables.pattern, evaluator.own_weight, candidates, task.mask)
 
 
-def _greedy(evaluator: Evaluator, argmax: GreedyArgmax, values: Floats) -> Plan:
+def _greedy(evaluator: PolicyEvaluator, argmax: GreedyArgmax, values: Floats) -> Plan:
     targets = evaluator.tables.targets(values, evaluator.gamma)
     posterior, states = evaluator.posterior(targets), evaluator.tables.states
     policy, best = argmax.everywhere(
@@ -120,7 +120,7 @@ def _evaluated(found: Plan, before: Floats, series: bool) -> Floats:
     return values
 
 
-def capped(evaluator: Evaluator, targets: Floats, values: Floats) -> Floats:
+def capped(evaluator: PolicyEvaluator, targets: Floats, values: Floats) -> Floats:
     """Values within the range of the sampled pairs, and no higher than the best one nearby."""
     pattern = evaluator.tables.pattern
     own = pattern.row_maxima(targets)
@@ -159,14 +159,14 @@ def visits(found: Plan) -> Floats:
     return np.fmax(onward(found, np.ones(len(found.evaluator.tables.rows))), 1)
 
 
-def _is_small(evaluator: Evaluator, errors: Floats) -> bool:
+def _is_small(evaluator: PolicyEvaluator, errors: Floats) -> bool:
     """Whether Bellman errors are small beside the standard error of a row's mean."""
     variances = evaluator.variances * np.maximum(1 - evaluator.shares, 0.3)
     error = np.mean(np.sqrt(variances / np.maximum(evaluator.tables.row_counts, 1)))
     return bool(np.abs(errors).mean() <= _TOLERANCE * error + 1e-12)
 
 
-def _is_stale(evaluator: Evaluator, moved: Floats) -> bool:
+def _is_stale(evaluator: PolicyEvaluator, moved: Floats) -> bool:
     """Whether a change of V has changed how r + γ V(s′) varies within the rows."""
     tables, moved = evaluator.tables, np.append(moved, 0)
     first, second = (

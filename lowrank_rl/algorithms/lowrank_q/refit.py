@@ -11,7 +11,7 @@ from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.lowrank_q import confidence, offline, planning
 from lowrank_rl.algorithms.lowrank_q.allocation import Allocation
-from lowrank_rl.algorithms.lowrank_q.evaluation import Evaluator
+from lowrank_rl.algorithms.lowrank_q.evaluation import PolicyEvaluator
 from lowrank_rl.algorithms.lowrank_q.fit_state import FitState
 from lowrank_rl.algorithms.lowrank_q.planning import Plan
 from lowrank_rl.algorithms.lowrank_q.policy import GreedyPolicy
@@ -115,7 +115,7 @@ class Refit:
         if task.periods:
             values = task.last_values[tables.states] / tables.scale
         start = self.known.shares[tables.rows], weights
-        evaluator = Evaluator.fit(tables, columns, covariates, task.gamma, values, start)
+        evaluator = PolicyEvaluator.fit(tables, columns, covariates, task.gamma, values, start)
         if task.periods:
             return planning.backward(task, evaluator, values)
         return iter([(0, planning.plan(task, evaluator, values))])

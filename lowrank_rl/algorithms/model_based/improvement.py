@@ -30,6 +30,7 @@ _KEPT = 3  # policies from a run of iterations
 _CONTENDERS = 4  # the leading policies, which play more episodes if their order is in doubt
 _POOL = 3000  # states that stand for all that were sampled
 _LONGEST_EPISODE = 200  # in the model
+_CONSTANT_EPISODES = 16  # in the model, for each constant action
 
 
 class Improver:
@@ -332,40 +333,22 @@ class Improver:
             Scale.of(self._seen)(ends).reshape(len(found), -1) ** 2, axis=1
         )
 
-    def best_constant(self, policy: ActorCritic, length: int) -> Floats:
-        """The action of the highest undiscounted return, by the cross-entropy method."""
-        codec, rng, count = self._actions.codec, self._rng, 8
-        start = self._beginnings(count, 1)
-        own = policy.actions.chosen(policy.scores(*self._drawn(200)))
-        tried = np.vstack(
-            [
-                policies.any_actions(codec, 24, None, rng),
-                own[:24],
-                codec.low,
-                codec.high,
-                policies.idle(codec),
-            ]
-        )
-        tried[0, self._actions.amounts] = np.where(
-            codec.whole, np.rint(own.mean(axis=0)), own.mean(axis=0)
-        )[self._actions.amounts]
-        for _ in range(3 if len(self._actions.amounts) else 1):
-            wanted = tried.repeat(count, axis=0)
+    def constant_returns(
+        self, policy: ActorCritic, length: int, actions: Floats, seed: int
+    ) -> Floats:
+        """The mean undiscounted return of each constant action, in episodes of that length."""
+        codec = self._actions.codec
+        rng = np.random.default_rng(seed)
+        rollouts = replace(self._rollouts, task=replace(self._task, rng=rng))
+        first = self._initial[rng.integers(len(self._initial), size=_CONSTANT_EPISODES)]
+        wanted = actions.repeat(_CONSTANT_EPISODES, axis=0)
 
-            def act(states: Floats, _: Ints, wanted: Floats = wanted) -> Floats:
-                return np.asarray(policies.nearest_allowed(codec, wanted, policy.masks(states)))
+        def act(states: Floats, _: Ints) -> Floats:
+            return np.asarray(policies.nearest_allowed(codec, wanted, policy.masks(states)))
 
-            found, _ = self._rollouts.returns(
-                act, len(tried), start, 1, min(length, _LONGEST_EPISODE)
-            )
-            elite = tried[np.argsort(-found.mean(axis=1), kind="stable")[:6]]
-            noise = np.zeros((len(tried) - len(elite), codec.width))
-            noise[:, self._actions.amounts] = rng.standard_normal(
-                (len(noise), len(self._actions.amounts))
-            )
-            nearby = np.clip(elite[0] + noise * elite.std(axis=0), codec.low, codec.high)
-            tried = np.vstack([elite, np.where(codec.whole, np.rint(nearby), nearby)])
-        return np.asarray(tried[0])
+        start = first, np.zeros(len(first), int)
+        returns, _ = rollouts.returns(act, len(actions), start, 1, min(length, _LONGEST_EPISODE))
+        return np.asarray(returns.mean(axis=1))
 
     def _any_steps(self, count: int) -> Ints:
         return self._rng.integers(self._task.periods or 1, size=count)

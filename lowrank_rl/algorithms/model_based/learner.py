@@ -1,5 +1,7 @@
 """The learner for vectors of numbers: sample, fit a model, and improve a policy in it."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ from lowrank_rl.algorithms.model_based.dynamics import FEWEST, DynamicsModel
 from lowrank_rl.algorithms.model_based.improvement import Improver
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.model_based.rollouts import Act, Rollouts
-from lowrank_rl.algorithms.model_based.samples import Samples
+from lowrank_rl.algorithms.model_based.samples import Samples, learnable
 from lowrank_rl.algorithms.model_based.support import Support
 from lowrank_rl.algorithms.off_policy import GainEstimate
 from lowrank_rl.algorithms.policies import ConstantAction, Observed, Policy
@@ -128,7 +130,7 @@ class ModelBasedLearner(ReplayLearner):
 
     def prepare_exploration(self) -> None:
         """Work out from the store what `behaviour` should try in this round."""
-        steps = self.store.all()
+        steps = learnable(self.store, self.task.spaces.actions)
         if policy := self._fit.policy:
             seeking = novelty.pays_only_for_acting(steps, self.settings)
             self._untried = exploration.untried_values(policy, steps)
@@ -277,20 +279,20 @@ class ModelBasedLearner(ReplayLearner):
         """See `ReplayLearner`. The safer policies imitate the log."""
         assert self._improver is not None
         assert self._fit.policy is not None
-        task, judged = self.task, [self._fit.policy]
-        judged += [
+        task, evaluated = self.task, [self._fit.policy]
+        evaluated += [
             self._improver.imitation(None, linear) for linear in (True, False) if not self.own
         ]
         store = TransitionStore(task.spaces).having({LOGS: held.episodes, ANSWERS: held.answers})
         samples = Samples.of(store, task, self.settings)
-        found = counterfactual.estimates(judged, samples, task, self.settings)
-        return list(zip(judged, found, strict=True))
+        found = counterfactual.estimates(evaluated, samples, task, self.settings)
+        return list(zip(evaluated, found, strict=True))
 
-    def best_constant(self, length: int) -> Any:
+    def constant_returns(self, length: int) -> Callable[[Floats, int], Floats] | None:
         """See `ReplayLearner`."""
-        if self._improver is None or not isinstance(self.policy, ActorCritic):
-            return self._blank.action
-        return self._improver.best_constant(self.policy, length)
+        if self._improver is None or self._fit.policy is None:
+            return None
+        return functools.partial(self._improver.constant_returns, self._fit.policy, length)
 
     def state(self) -> Arrays:
         """The last fit, and how far the search has got."""

@@ -109,7 +109,14 @@ class ActorCritic(Policy):
         """See `Policy`."""
         states = self.state_map.states(observed, self.actions)
         masks = self.masks(states) if observed.masks is None else observed.masks
-        return self.actions.chosen(self.scores(states, observed.steps), masks)
+        scores = self.scores(states, observed.steps)
+        if not np.isfinite(scores).all():
+            reading = observed.states[np.isfinite(scores).all(axis=1).argmin()]
+            raise ValueError(
+                f"The observation {reading} is too large to act on, as the policy overflows; "
+                "check the reading."
+            )
+        return self.actions.chosen(scores, masks)
 
     def values(self, observed: Observed) -> Floats:
         """V, in the env's own units."""

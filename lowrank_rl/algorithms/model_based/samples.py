@@ -15,6 +15,7 @@ from lowrank_rl.algorithms.policies import Observed
 from lowrank_rl.data.store import Transitions, TransitionStore
 from lowrank_rl.regression.functions import Scale
 from lowrank_rl.regression.rows import least_squares
+from lowrank_rl.spaces.codec import Codec
 
 _MOST_ROWS = 60_000
 _FEWEST_CONTEXTS = 6
@@ -47,7 +48,9 @@ class Samples:
     @classmethod
     def of(cls, store: TransitionStore, task: Task, settings: Settings) -> Self:
         """All of them, or else the newest and some of the rest."""
-        steps, actions, rng = store.all(), task.spaces.actions, task.rng
+        actions = task.spaces.actions
+        rng = task.rng
+        steps = learnable(store, actions)
         steps = steps.select(np.argsort(steps.known("episodes"), kind="stable"))
         if limit := _false_end(steps):
             steps = steps._replace(terminated=steps.terminated & (steps.known("steps") < limit - 1))
@@ -89,6 +92,14 @@ class Samples:
         observed = Observed(*(None if each is None else each[chosen] for each in self.observed))  # type: ignore[arg-type]
         steps, depth, draws = self.steps.select(chosen), self.depth[chosen], self.draws[chosen]
         return replace(self, steps=steps, observed=observed, depth=depth, draws=draws)
+
+
+def learnable(store: TransitionStore, actions: Codec) -> Transitions:
+    """All samples, but for any in which a baseline took a whole number outside `action_bounds`."""
+    steps = store.all()
+    is_inside = (steps.actions >= actions.low) & (steps.actions <= actions.high)
+    is_usable = (is_inside | ~actions.whole).all(axis=1)
+    return steps if is_usable.all() else steps.select(is_usable)
 
 
 def _contexts(steps: Transitions) -> Ints:
@@ -136,7 +147,7 @@ def useful_memory(
         taken: The inputs of each past action, (n, lags, any).
         errors: That model's weighted errors, in units of each output's spread, (n, outputs).
         targets: What it predicts, in those units. One that no action moves gets no memory.
-        held_out: The rows to judge on.
+        held_out: The rows on which the fits are compared.
         settings: For what counts as a gain.
     """
     (n, lags, width), acted = changes.shape, taken.shape[2]

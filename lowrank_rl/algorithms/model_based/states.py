@@ -74,7 +74,8 @@ class StateMap:
         """(..., core)."""
         if not self.circles.size:
             return observations
-        angles = np.arctan2(*(observations[..., axes] for axes in self.circles[::-1]))
+        cosines, sines = (observations[..., axes] + 0.0 for axes in self.circles)  # −0 becomes 0
+        angles = np.arctan2(sines, cosines)
         return np.concatenate([observations[..., self.plain_axes], angles], axis=-1)
 
     def difference(self, later: Floats, earlier: Floats) -> Floats:

@@ -4,6 +4,9 @@ Nothing is rebuilt, so every alias stays an alias: a view follows its array, a b
 object, and the user's own references their parts of the env. What lives in compiled code is pickled
 if it can be, and otherwise left as it is. A record stays in memory, and goes at most to this
 process's own workers.
+
+Bulky data, such as a year of prices, is presumed to be constant and is left out of the records, so
+that a record costs what changes. Its fingerprints let the caller check that now and then.
 """
 
 import collections
@@ -17,17 +20,19 @@ import pickle
 import sys
 import threading
 import types
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from lowrank_rl.interop.noise import GENERATORS
+from lowrank_rl.interop.noise import GENERATORS, fields_of
+from lowrank_rl.simulators.routes.fingerprints import Fingerprint, fingerprint
 
 MOST_BYTES = 2**24
 MOST_OBJECTS = 50_000
+_BULKY_BYTES = 2**14
 WHOLE = "the whole of it"
 """Stands for a key where contents have none, as in a list or an array."""
 
@@ -76,19 +81,53 @@ class Recorder:
     Args:
         roots: Where the search starts.
         borders: Objects that it does not enter.
+        changing: Bulky data that has been seen to change, and so is recorded like the rest.
+
+    Attributes:
+        constants: The bulky data that is left out of the records.
     """
 
-    def __init__(self, roots: list[Any], borders: list[Any]) -> None:
-        self._roots, self._borders = roots, borders
+    def __init__(self, roots: list[Any], borders: list[Any], changing: list[Any]) -> None:
+        self._roots = roots
+        self._borders = borders
+        self._changing = changing
+        self.constants: list[Any] = []
+        self._first_fingerprints: list[Fingerprint] = []
         self.baseline = Record([], [], [], [])
-        self.baseline = self.record()
+        self.baseline = self._walk(self._presume_constant)
 
     def record(self) -> Record:
         """What is held now. Contents that equal the baseline's are shared with it."""
-        search = _Walk(self.baseline, self._borders, self._roots)
+        return self._walk(lambda _: False)
+
+    def _walk(self, is_left_out: Callable[[Any], bool]) -> Record:
+        search = _Walk(self.baseline, [*self._borders, *self.constants], self._roots, is_left_out)
         for root in self._roots:
             search.visit(root, type(root).__name__)
         return search.found
+
+    def _presume_constant(self, item: Any) -> bool:
+        """Add an object to the constants if it is bulky data, and tell whether it is."""
+        if not _may_be_data(item) or any(item is each for each in self._changing):
+            return False
+        found = self._fingerprint(item)
+        if found is None or found.size < _BULKY_BYTES:
+            return False
+        self.constants.append(item)
+        self._first_fingerprints.append(found)
+        return True
+
+    def _fingerprint(self, item: Any) -> Fingerprint | None:
+        return fingerprint(item, {*map(id, self._borders)})
+
+    def fingerprints(self) -> list[Fingerprint | None]:
+        """Fingerprint each of the constants as it is now."""
+        return [self._fingerprint(each) for each in self.constants]
+
+    def altered(self) -> set[int]:
+        """Find the places, among the constants, of those that have changed after all."""
+        pairs = zip(self._first_fingerprints, self.fingerprints(), strict=True)
+        return {place for place, (first, now) in enumerate(pairs) if first != now}
 
     def changes(self) -> dict[tuple[int, Any], tuple[Any, Any]]:
         """The numbers and collections that differ from the baseline, by its place and their key."""
@@ -110,7 +149,14 @@ class Recorder:
 class _Walk:
     """One depth-first pass."""
 
-    def __init__(self, baseline: Record, borders: list[Any], roots: list[Any]) -> None:
+    def __init__(
+        self,
+        baseline: Record,
+        borders: list[Any],
+        roots: list[Any],
+        is_left_out: Callable[[Any], bool],
+    ) -> None:
+        self._is_left_out = is_left_out
         self._before = dict(zip(map(id, baseline.holders), baseline.contents, strict=True))
         self._seen = dict.fromkeys({*map(id, borders)} - {*map(id, roots)}, True)
         self._bytes, self.found = 0, Record([], [], [], [])
@@ -121,7 +167,7 @@ class _Walk:
             return True
         if id(item) not in self._seen:
             self._seen[id(item)] = True
-            self._seen[id(item)] = self._first_visit(item, name)
+            self._seen[id(item)] = self._is_left_out(item) or self._first_visit(item, name)
             if len(self._seen) > MOST_OBJECTS or self._bytes > MOST_BYTES:
                 raise ValueError(
                     f"its state is past the limit of 16 MiB or {MOST_OBJECTS:,} objects"
@@ -168,6 +214,14 @@ class _Walk:
         return True
 
 
+def _may_be_data(item: Any) -> bool:
+    """Whether it is a collection or a data frame. A view is left to the array behind it."""
+    if isinstance(item, np.ndarray):
+        return not isinstance(item.base, np.ndarray)
+    is_collection = isinstance(item, (dict, tuple, *_SEQUENCES))
+    return is_collection or type(item).__module__.startswith(_BY_VALUE)
+
+
 def _fixed_parts(item: Any) -> Any:
     """What an object that cannot change refers to; `None` for any other."""
     if isinstance(item, tuple):
@@ -212,7 +266,7 @@ def _read(item: Any) -> Any:
     if not in_python or type(item).__module__.startswith(_BY_VALUE):
         return None
     slots = {name: getattr(item, name) for name in _slots(type(item)) if hasattr(item, name)}
-    return getattr(item, "__dict__", {}) | slots if slots else getattr(item, "__dict__", {})
+    return fields_of(item) | slots if slots else fields_of(item)
 
 
 def _write(holder: Any, then: Any, spared: Collection[Any], fresh: dict[int, Any]) -> None:
@@ -227,7 +281,7 @@ def _write(holder: Any, then: Any, spared: Collection[Any], fresh: dict[int, Any
         mujoco.mj_copyData(holder, holder.model, then)
     else:
         now = _read(holder)
-        fields = holder if isinstance(holder, dict) else getattr(holder, "__dict__", {})
+        fields = holder if isinstance(holder, dict) else fields_of(holder)
         for key in [key for key in fields if key not in then and key not in spared]:
             del fields[key]
         for key, value in then.items():

@@ -113,6 +113,18 @@ class Route:
         """Reset the env and put it there. Returns the `info` that describes the state, if any."""
         raise NotImplementedError
 
+    def fingerprints(self) -> Sequence[object]:
+        """Fingerprint each piece of bulky data that snapshots leave out as constant."""
+        return ()
+
+    def revise(self, altered: set[int]) -> bool:
+        """From now on, include in snapshots any such data that has changed. Tell if any has.
+
+        Args:
+            altered: The places of those pieces that have changed in a worker's copy of the env.
+        """
+        return False
+
     def step(self, action: Any) -> Step:
         """Take a step after `restore`."""
         return self.play(action)

@@ -2,6 +2,7 @@
 
 import copy
 from collections import defaultdict
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -26,17 +27,40 @@ class Copy(Route):
 
     def __init__(self, runner: EnvRunner, with_unwrapped: bool = True) -> None:
         super().__init__(runner)
-        env, self._redrawn = runner.env, set[tuple[int, Any]]()
-        layers = [*wrappers.active_wrappers(env), *[env.unwrapped] * with_unwrapped]
-        with runner.noise.borrowed(np.random.default_rng(0)):
+        self._roots: list[Any] = [*wrappers.active_wrappers(runner.env)]
+        if with_unwrapped:
+            self._roots.append(runner.env.unwrapped)
+        self._changing: list[Any] = []
+        self._survey()
+        while self.revise(set()):
+            pass  # a reset has changed some bulky data
+
+    def _survey(self) -> None:
+        """Record what the env holds after a reset, and find which numbers each reset draws anew."""
+        env = self.runner.env
+        layers = [*wrappers.layers(env), env.unwrapped]
+        self._redrawn = set[tuple[int, Any]]()
+        with self.runner.noise.borrowed(np.random.default_rng(0)):
             self._reset()
-            self._recorder = Recorder(layers, [*wrappers.layers(env), env.unwrapped])
-            for _ in range(_RESETS if layers else 0):
+            self._recorder = Recorder(self._roots, layers, self._changing)
+            for _ in range(_RESETS if self._roots else 0):
                 self._reset()
                 found = self._recorder.changes().items()
                 self._redrawn |= {key for key, (old, new) in found if not _has_grown(old, new)}
         before = self._recorder.baseline
-        self.shared = [*wrappers.layers(env), env.unwrapped, *before.holders, *before.contents]
+        self.shared = [*layers, *before.holders, *before.contents, *self._recorder.constants]
+
+    def fingerprints(self) -> Sequence[object]:
+        """See `Route`."""
+        return self._recorder.fingerprints()
+
+    def revise(self, altered: set[int]) -> bool:
+        """See `Route`."""
+        altered = altered | self._recorder.altered()
+        if altered:
+            self._changing += [self._recorder.constants[place] for place in sorted(altered)]
+            self._survey()
+        return bool(altered)
 
     def _reset(self) -> None:
         self.runner.noise.reseed(0)

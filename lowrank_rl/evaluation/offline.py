@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
 from lowrank_rl import _warnings
 from lowrank_rl._types import Arrays
-from lowrank_rl.agents.report import Report, interval, verdict_of
 from lowrank_rl.algorithms.off_policy import GainEstimate, episode_numbers
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.holdout import Holdout
+from lowrank_rl.evaluation.report import Report, verdict_of
+from lowrank_rl.evaluation.statistics import interval, student_quantile
 
 _THIN = 0.25  # the share of a policy's steps that a log may have nothing like
 
@@ -47,7 +47,7 @@ class OfflineVerdict:
     def report(self, findings: list[str], sides: tuple[SpaceColumns, SpaceColumns]) -> Report:
         """The policy's return is the behaviour's and the advantage, with the errors of both."""
         (gain, error, (below, above), thin, *_), count = self.estimate, len(self.returns)
-        margin = float(special.stdtrit(count - 1, 0.975)) * error
+        margin = student_quantile(count) * error
         ends = float(gain - margin - below), float(gain + margin + above)
         own, usual = float(np.mean(self.returns)), interval(self.returns)
         low, high = (math.hypot(a - own, b - gain) for a, b in zip(usual, ends, strict=True))

@@ -1,0 +1,1 @@
+"""Choose among policies on some real episodes, and report on others."""

@@ -1,0 +1,119 @@
+"""Where an agent plays its own episodes: in its simulator, within its budget, or in its model."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from lowrank_rl._types import Floats
+from lowrank_rl.algorithms.learner import Task
+from lowrank_rl.algorithms.policies import Policy
+from lowrank_rl.evaluation.matches import Arena, PlayedEpisode
+from lowrank_rl.simulators.rollouts import RollOutRequest, Trajectory
+from lowrank_rl.simulators.sampler import Sampler
+
+
+@dataclass
+class Seeds:
+    """An endless list, of which no seed is drawn twice. Files keep its fields.
+
+    So episodes that choose a policy are never those that report on it, and a retry moves past an
+    episode that has failed.
+    """
+
+    root: int
+    drawn: int = 0
+
+    def next(self) -> int:
+        """Draw the next one."""
+        self.drawn += 1
+        return int(np.random.default_rng([self.root, self.drawn]).integers(2**62))
+
+
+@dataclass
+class SimulatorArena(Arena):
+    """Plays policies through the sampler, so that every step is counted and stored.
+
+    Attributes:
+        sampler: Of this call of `learn`.
+        task: The problem.
+        seeds: The evaluator's.
+        longest: The step at which an episode is cut, and still counts as whole.
+        floor: It takes no step that would leave less of the budget than this.
+    """
+
+    sampler: Sampler
+    task: Task
+    seeds: Seeds
+    longest: int
+    floor: int
+    _uses: Counter[int] = field(default_factory=Counter)
+
+    @property
+    def steps_left(self) -> int:
+        """How many it may still take."""
+        return self.sampler.budget.left - self.floor
+
+    def within(self, steps: int) -> Self:
+        """The same arena, with no more than this many steps to take."""
+        return replace(self, floor=max(self.floor, self.sampler.budget.left - steps))
+
+    def new_seed(self) -> int:
+        """See `Arena`."""
+        return self.seeds.next()
+
+    def play(self, games: Sequence[tuple[Policy, int]]) -> Iterator[PlayedEpisode]:
+        """See `Arena`. As many as are sure to fit make one batch, which workers can share."""
+        waiting = list(games)
+        while waiting and self.steps_left > 0:
+            count = max(self.steps_left // self.longest, 1)
+            steps = min(self.longest, self.steps_left)
+            requests = [self._request(policy, seed, steps) for policy, seed in waiting[:count]]
+            del waiting[:count]
+            all_whole = True
+            for made in self.sampler.each_roll_out(requests, snapshots=False):
+                all_whole &= not made.error and (made.over or made.paid == self.longest)
+                if all_whole:
+                    yield self._outcome(made)
+
+    def _request(self, policy: Policy, seed: int, steps: int) -> RollOutRequest:
+        self._uses[seed] += 1
+        repeats = self._uses[seed] > 2
+        behaviour = policy.behaviour()
+        return RollOutRequest(behaviour, steps, seed, adds_up_info=True, repeats_noise=repeats)
+
+    def _outcome(self, made: Trajectory) -> PlayedEpisode:
+        task = self.task
+        steps = made.transitions
+        rewards = steps.rewards
+        reached_deadline = task.periods == made.paid and not steps.terminated[-1]
+        if task.terminal_values is not None and reached_deadline:
+            rewards = np.append(rewards, task.terminal_values[steps.next_states[-1]])
+        discounted = rewards @ task.gamma ** np.arange(len(rewards))
+        return PlayedEpisode(float(rewards.sum()), float(discounted), made.info_totals, made.number)
+
+
+@dataclass
+class ModelArena(Arena):
+    """Its players are constant actions, and a learner's model says what each would earn.
+
+    Attributes:
+        predicted: Gives the mean returns of some actions, (n, axes), under the noise of a seed.
+        seeds: The evaluator's.
+    """
+
+    predicted: Callable[[Floats, int], Floats]
+    seeds: Seeds
+
+    def new_seed(self) -> int:
+        """See `Arena`."""
+        return self.seeds.next()
+
+    def play(self, games: Sequence[tuple[Floats, int]]) -> Iterator[PlayedEpisode]:
+        """See `Arena`. All games share the first one's seed, as one batch in the model is quick."""
+        if games:
+            actions = np.array([action for action, _ in games])
+            for total in self.predicted(actions, games[0][1]).tolist():
+                yield PlayedEpisode(total, total, {})

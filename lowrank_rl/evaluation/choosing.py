@@ -1,0 +1,159 @@
+"""Every way in which real episodes change the policy that is followed. Each of them is a duel."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_rl._types import Floats
+from lowrank_rl.algorithms.policies import ConstantAction, Observed
+from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.data.store import EPISODES
+from lowrank_rl.evaluation.arenas import ModelArena, SimulatorArena
+from lowrank_rl.evaluation.constants import ConstantSearch
+from lowrank_rl.evaluation.matches import Duel
+from lowrank_rl.evaluation.plan import Allowances
+from lowrank_rl.evaluation.settings import CONFIDENCE
+
+_RECENT_STATES = 500  # in which the policy's usual actions are taken
+
+
+@dataclass(frozen=True)
+class Chooser:
+    """Changes the standing that its allowances refer to.
+
+    Attributes:
+        learner: Whose policies are weighed.
+        allowances: Of the call.
+        arena_leaving: Gives an arena that leaves at least this many steps of the budget.
+    """
+
+    learner: ReplayLearner
+    allowances: Allowances
+    arena_leaving: Callable[[int], SimulatorArena]
+
+    def weigh_candidates(self, floor: int) -> list[float]:
+        """Let each candidate challenge the learned policy. Give the last winner's returns."""
+        allowances = self.allowances
+        standing = allowances.standing
+        samples = len(self.learner.store)
+        arena = self.arena_leaving(floor)
+        returns: list[float] = []
+        for place, candidate in enumerate(standing.candidates):
+            is_second_choice = place > 0
+            if is_second_choice:
+                needed = CONFIDENCE.replace
+            elif allowances.plan.improves_steadily:
+                needed = CONFIDENCE.newer
+            else:
+                needed = standing.needed_by_newest(samples)
+            duel = Duel(candidate, standing.learned, needed)
+            pairs = min(allowances.duel_pairs, allowances.pairs_that_fit(arena.steps_left))
+            if pairs > 1:
+                duel.play(arena, pairs, ends_when_behind=is_second_choice)
+                returns = duel.winners_returns
+                standing.challenged_at = arena.sampler.budget.account.steps
+                standing.is_tested = True
+                if not is_second_choice:
+                    standing.progress.append(duel.gains)
+            if duel.challenger_wins:
+                standing.adopt(candidate, samples, is_tested=pairs > 1)
+                standing.is_handed_over &= needed > CONFIDENCE.newer
+        if returns or not standing.is_at_stake:
+            standing.candidates = []  # otherwise they wait for a call with room for a duel
+        return returns
+
+    def search_constants(self, use_model: bool) -> None:
+        """Find the best constant action, and whether random actions do better still."""
+        allowances = self.allowances
+        standing = allowances.standing
+        task = self.learner.task
+        arena = self.arena_leaving(allowances.report_steps).within(allowances.search_steps)
+        taken = self._usual_actions()
+        known = standing.alternatives.get("constant")
+        hints = [known.vector] if isinstance(known, ConstantAction) else []
+        predicted = self.learner.constant_returns(allowances.plan.length) if use_model else None
+        if predicted:
+            model = ModelArena(predicted, arena.seeds)
+            episodes = allowances.settings.model_search_episodes
+            guess = ConstantSearch(model, task.spaces.actions, np.asarray).best(episodes, taken)
+            hints += [] if guess is None else [guess]
+        episodes = allowances.search_episodes
+        allowances.plan.searches += 1
+        constant_at = functools.partial(ConstantAction.at, task)
+        search = ConstantSearch(arena, task.spaces.actions, constant_at)
+        action = search.best(episodes, taken, hints, standing.alternatives["random"])
+        allowances.plan.has_searched = True
+        if allowances.is_full_search_due:
+            standing.searched_at = allowances.plan.end
+        standing.plain = "random" if action is None else "constant"
+        if action is not None and not (known and np.array_equal(action, hints[0])):
+            self._take_constant(constant_at(action))
+
+    def _take_constant(self, constant: ConstantAction) -> None:
+        """A constant that is followed gives way only on evidence, as any policy does."""
+        standing = self.allowances.standing
+        if standing.following == "constant":
+            duel = Duel(constant, standing.followed, CONFIDENCE.replace)
+            arena = self.arena_leaving(self.allowances.report_steps)
+            duel.play(arena, self.allowances.settings.fewest_pairs, ends_when_behind=True)
+            if not duel.challenger_wins:
+                return
+        if "constant" in (standing.following, *standing.match.episodes):
+            standing.start_match()
+        standing.alternatives["constant"] = constant
+
+    def _usual_actions(self) -> Floats:
+        """What the learned policy does in the newest states of real episodes, as vectors."""
+        policy = self.allowances.standing.learned
+        codec = policy.task.spaces.actions
+        store = self.learner.store
+        steps = store.of(EPISODES) if store.count(EPISODES) else store.all()
+        steps = steps.select(slice(-_RECENT_STATES, None))
+        periods = np.clip(steps.known("steps"), 0, (policy.task.periods or 1) - 1)
+        observed = Observed.first(steps.states, policy.lags, codec)
+        actions = policy.act(observed._replace(steps=periods, masks=steps.masks))
+        return np.asarray(codec.vectors_at(actions) if codec.numbered else actions)
+
+    def weigh_alternatives(self) -> None:
+        """The learned policy challenges an alternative that is followed. Then the others do."""
+        standing = self.allowances.standing
+        held = standing.following
+        if held and standing.can_play(held) and self.allowances.challenge_pairs:
+            self._challenge_alternative()
+        if self.allowances.has_verdict:
+            for name in (standing.plain, "baseline"):
+                if name and name != held and standing.can_play(name):
+                    self._offer_place_to(name)
+
+    def _arena_for_alternatives(self) -> SimulatorArena:
+        """A close duel may take half of the report's steps. A followed alternative has no rival."""
+        return self.arena_leaving(self.allowances.report_steps // 2)
+
+    def _challenge_alternative(self) -> None:
+        standing = self.allowances.standing
+        is_baseline = standing.following == "baseline"
+        needed = CONFIDENCE.overrule if is_baseline else CONFIDENCE.replace
+        duel = Duel(standing.learned, standing.followed, needed)
+        arena = self._arena_for_alternatives()
+        duel.play(arena, 2 * self.allowances.challenge_pairs)
+        standing.challenged_at = arena.sampler.budget.account.steps
+        standing.contest = duel.gains or standing.contest
+        if duel.challenger_wins:
+            standing.is_tested = True
+            standing.follow(None)
+
+    def _offer_place_to(self, name: str) -> None:
+        """A table answers for the user's gamma, so it must lose by the discounted return too."""
+        standing = self.allowances.standing
+        if standing.following and not standing.can_play(standing.following):
+            return
+        is_table = self.allowances.plan.is_table and not standing.following
+        challenger = standing.alternatives[name]
+        duel = Duel(challenger, standing.followed, CONFIDENCE.overrule, discounted_too=is_table)
+        arena = self._arena_for_alternatives()
+        duel.play(arena, self.allowances.settings.longest_duel, ends_when_behind=True)
+        if duel.challenger_wins:
+            standing.contest = [] if standing.following else [-gain for gain in duel.gains]
+            standing.follow(name)

@@ -1,0 +1,245 @@
+"""Real episodes decide which policy an agent follows, and other real episodes report on it.
+
+A call of `learn` goes through these stages. Every episode has a new seed, or shares one only with
+its rivals of the same moment, and no stage looks at the returns of another.
+
+1. After each round, the learner's candidates challenge the learned policy to duels.
+2. Before the last round, a search finds the best constant action.
+3. After the last round, the learned policy has duels with the alternatives.
+4. The policy is then fixed, and the rest of the budget goes to the report.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+from lowrank_rl import _warnings
+from lowrank_rl._types import Arrays
+from lowrank_rl.algorithms.learner import Summary
+from lowrank_rl.algorithms.policies import Policy, RandomActions
+from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.algorithms.user_policies import Baseline, UserPolicy
+from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.data.holdout import Holdout
+from lowrank_rl.data.store import EPISODES
+from lowrank_rl.evaluation import reporting
+from lowrank_rl.evaluation.arenas import Seeds, SimulatorArena
+from lowrank_rl.evaluation.choosing import Chooser
+from lowrank_rl.evaluation.matches import Match
+from lowrank_rl.evaluation.offline import OfflineVerdict
+from lowrank_rl.evaluation.plan import Allowances, CallPlan, episode_length, longest_episode
+from lowrank_rl.evaluation.report import POLICY, Report
+from lowrank_rl.evaluation.settings import CONFIDENCE, EvaluatorSettings
+from lowrank_rl.evaluation.standing import Standing
+from lowrank_rl.simulators.sampler import Sampler
+
+
+class Evaluator:
+    """Chooses among the policies of a learner that keeps its samples, and reports on the choice.
+
+    Attributes:
+        standing: Which policy is followed, and why.
+    """
+
+    settings = EvaluatorSettings()
+
+    def __init__(self, learner: ReplayLearner, baseline: UserPolicy | None = None) -> None:
+        self._learner = learner
+        stream = learner.task.rng.bit_generator.state["state"]["inc"]  # reading it draws nothing
+        self._seeds = Seeds(stream % 2**62)
+        self._plan = CallPlan()
+        random = RandomActions(learner.task, self._seeds.root)
+        self.standing = Standing(learner.policy, {"random": random})
+        if baseline is not None:
+            self.take_baseline(baseline)
+            self.standing.follow("baseline")
+
+    def take_baseline(self, baseline: UserPolicy) -> None:
+        """Compare with this rule from now on."""
+        policy = Baseline(self._learner.task, baseline)
+        self._learner.baseline = policy
+        self.standing.alternatives["baseline"] = policy
+
+    @property
+    def policy(self) -> Policy:
+        """The one that `predict` follows."""
+        return self.standing.followed
+
+    @property
+    def is_reporting(self) -> bool:
+        """Whether the newest call has fixed its policy, so that only the report is left."""
+        return self._plan.is_reporting
+
+    @property
+    def _allowances(self) -> Allowances:
+        return Allowances(self._plan, self.standing, self.settings)
+
+    def begin(self, sampler: Sampler) -> None:
+        """Plan a call of `learn`, unless it carries on with one that was interrupted."""
+        budget = sampler.budget
+        if self._plan.end != budget.limit:
+            is_table = sampler.reaches_any_state
+            improves_steadily = is_table and not self._learner.has_rivals()
+            self._plan = CallPlan(budget.limit, budget.left, is_table, improves_steadily)
+            self.standing.is_handed_over = True
+            self.standing.progress = []
+            if is_table and not sampler.store.count(EPISODES):
+                self._see_an_episode(sampler)
+        if not self._plan.is_reporting:
+            self._prepare_round(sampler)
+
+    def after_round(self, summary: Summary, sampler: Sampler, count: int) -> list[float]:
+        """Weigh the candidates of a round of `count` samples. Give the followed one's returns."""
+        budget = sampler.budget
+        left_to_learn = budget.left
+        learning = self._plan.size - budget.reserved
+        budget.reserved = 0
+        self._take_in(summary)
+        self._measure_episodes(sampler)
+        allowances = self._allowances
+        chooser = Chooser(self._learner, allowances, functools.partial(self._arena, sampler))
+        if left_to_learn:
+            spare = min(int(self.settings.round_share * count), left_to_learn - 1)
+            returns = chooser.weigh_candidates(floor=budget.left - spare)
+        else:
+            returns = chooser.weigh_candidates(floor=allowances.closing_steps)
+        is_late = left_to_learn <= self.settings.search_when_left * learning
+        if is_late and allowances.has_verdict and not self._plan.has_searched:
+            chooser.search_constants(use_model=bool(summary.candidates))
+        if left_to_learn:
+            self._prepare_round(sampler)
+            return [] if self.standing.following else returns
+        chooser.weigh_alternatives()
+        self._fix_policy()
+        return self.play_report(sampler)
+
+    def _fix_policy(self) -> None:
+        """Settle who plays the last episodes of the call, before any of them is played."""
+        plan = self._plan
+        standing = self.standing
+        has_verdict = self._allowances.has_verdict
+        is_playable = not standing.following or standing.can_play(standing.following)
+        plan.keeps_report = not is_playable or (not has_verdict and len(standing.match) > 0)
+        plan.rival = standing.rival if has_verdict else None
+        plan.is_reporting = True
+        if not plan.keeps_report:
+            standing.start_match()
+
+    def play_report(self, sampler: Sampler) -> list[float]:
+        """Spend what is left on the report. Nothing that happens here changes the policy."""
+        standing = self.standing
+        if self._plan.keeps_report:  # so these steps only add to the samples
+            match = Match()
+            players = {POLICY: standing.learned}
+        else:
+            match = standing.match
+            players = {POLICY: standing.followed}
+            if rival := self._plan.rival:
+                players[rival] = standing.alternatives[rival]
+        arena = self._arena(sampler, 0)
+        try:
+            while arena.steps_left > 0:
+                seeds_that_fit = arena.steps_left // (len(players) * arena.longest)
+                match.play(arena, players, max(seeds_that_fit, 1))
+        except Exception:
+            standing.failures += match is standing.match
+            raise
+        standing.is_tested |= len(match.episodes) > 1 and not standing.following
+        self._warn()
+        return standing.match.returns(POLICY)
+
+    def after_last_fit(self, summary: Summary) -> None:
+        """Take in a fit that an interruption has left over, with no steps left to test it."""
+        standing = self.standing
+        samples = len(self._learner.store)
+        self._take_in(summary)
+        is_free = standing.needed_by_newest(samples) == CONFIDENCE.newer
+        if standing.candidates and (is_free or self._plan.improves_steadily):
+            standing.adopt(standing.candidates[0], samples, is_tested=False)
+            standing.candidates = []
+
+    def after_tell(self, summary: Summary, held: Holdout | None) -> None:
+        """Take the learner's first choice, unless logged episodes that it has not seen say no."""
+        if not summary.candidates:
+            return
+        policy = summary.candidates[0]
+        offline = None
+        if held:
+            tried, estimates = zip(*self._learner.estimates(summary.candidates, held), strict=True)
+            place, offline = OfflineVerdict.chosen(list(estimates), held)
+            policy = tried[place]
+        standing = self.standing
+        standing.adopt(policy, len(self._learner.store), is_tested=False)
+        standing.offline = offline
+        standing.findings = list(summary.findings)
+        standing.candidates = []
+        standing.progress = []
+        self._plan = CallPlan(
+            length=self._plan.length
+        )  # no interrupted call can carry on after this
+        self._warn()
+
+    def report(self, sides: tuple[SpaceColumns, SpaceColumns] | None = None) -> Report:
+        """Report on the policy that is followed. `sides` name the states and the actions."""
+        return reporting.report(self._allowances, self._learner.store, sides)
+
+    def likely_gain(self) -> float:
+        """Estimate what more samples could add to the return; `inf` unless the verdict is good."""
+        is_better = self.report().verdict == "better"
+        return reporting.likely_gain(self.standing.progress) if is_better else math.inf
+
+    def _take_in(self, summary: Summary) -> None:
+        if summary.candidates:
+            self.standing.candidates = list(summary.candidates)
+            self.standing.findings = list(summary.findings)
+
+    def _prepare_round(self, sampler: Sampler) -> None:
+        """Hold back the steps of the episodes that this call has still to play."""
+        budget = sampler.budget
+        self._learner.leader = self.standing.learned
+        self._measure_episodes(sampler)
+        reserve = self._allowances.reserve(budget.left)
+        if not len(sampler.store):  # the length of an episode is only a guess as yet
+            reserve = min(reserve, budget.left // 2)
+        budget.reserved = reserve
+
+    def _arena(self, sampler: Sampler, floor: int) -> SimulatorArena:
+        task = self._learner.task
+        longest = longest_episode(sampler, task.periods, self.settings)
+        return SimulatorArena(sampler, task, self._seeds, longest, floor)
+
+    def _measure_episodes(self, sampler: Sampler) -> None:
+        if sampler.has_episodes:
+            self._plan.length = episode_length(sampler.store, self._arena(sampler, 0).longest)
+
+    def _see_an_episode(self, sampler: Sampler) -> None:
+        """A table's samples do not show how long episodes are, so random actions play one."""
+        steps = int(self._allowances.share * self._plan.size / 2)
+        arena = self._arena(sampler, 0).within(steps)
+        is_worthwhile = steps >= self.settings.probe_share * (sampler.episode_limit or 1)
+        if sampler.has_episodes and is_worthwhile:
+            list(arena.play([(self.standing.alternatives["random"], arena.new_seed())]))
+
+    def _warn(self) -> None:
+        """Warn once of each finding that spoils the result, or that may if the verdict is poor."""
+        standing = self.standing
+        report = self.report()
+        is_poor = report.episodes >= self.settings.fewest_pairs and report.verdict != "better"
+        for name, text, spoils in reporting.findings(standing, report.verdict):
+            if name not in standing.warned and (is_poor if spoils is None else spoils):
+                standing.warned.append(name)
+                _warnings.warn(text)
+
+    def saved(self) -> tuple[dict[str, Any], Arrays]:
+        """Its part of a file's header, and of its arrays."""
+        standing, arrays = self.standing.saved(self._learner.policy)
+        parts = {"seeds": dataclasses.asdict(self._seeds), "plan": dataclasses.asdict(self._plan)}
+        return parts | {"standing": standing}, arrays
+
+    def restore(self, header: dict[str, Any], arrays: Arrays) -> None:
+        """Undo `saved`."""
+        learner = self._learner
+        self._seeds = Seeds(**header["seeds"])
+        self._plan = CallPlan(**header["plan"])
+        self.standing = Standing.restored(header["standing"], arrays, learner.task, learner.policy)

@@ -1,0 +1,166 @@
+"""How one call of `learn` divides its budget between learning, choosing and reporting."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lowrank_rl.data.store import EPISODES, TransitionStore
+from lowrank_rl.evaluation.settings import EvaluatorSettings
+from lowrank_rl.evaluation.standing import Standing
+from lowrank_rl.simulators.sampler import Sampler
+
+
+@dataclass
+class CallPlan:
+    """Files keep its fields, so that a call that was interrupted carries on where it was.
+
+    Attributes:
+        end: The agent's count of steps at which the call ends. A resumed call has the same.
+        size: The call's steps.
+        is_table: Whether the policy answers for every state, as any pair can be sampled.
+        improves_steadily: Whether it also has one kind of candidate, which then needs no duels.
+        length: About how many steps an episode has, or 0 if none can be played.
+        searches: How often the call has begun to seek the best constant action.
+        has_searched: Whether it has finished that.
+        is_reporting: Whether the policy is fixed, so that only the last episodes are left.
+        keeps_report: Whether an earlier call's report stands, as this one is too small for its own.
+        rival: The alternative that plays those last episodes too, if there is room for one.
+    """
+
+    end: int = 0
+    size: int = 0
+    is_table: bool = False
+    improves_steadily: bool = False
+    length: int = 0
+    searches: int = 0
+    has_searched: bool = False
+    is_reporting: bool = False
+    keeps_report: bool = False
+    rival: str | None = None
+
+
+@dataclass(frozen=True)
+class Allowances:
+    """How many episodes each stage of a call may play. No return has any say in that."""
+
+    plan: CallPlan
+    standing: Standing
+    settings: EvaluatorSettings
+
+    @property
+    def share(self) -> float:
+        """Of the budget, for the policy's episodes in the report."""
+        settings = self.settings
+        return settings.table_report_share if self.plan.improves_steadily else settings.report_share
+
+    def _pairs_due(self, steps: int) -> int:
+        """The pairs of episodes that a comparison after this many steps of learning is due."""
+        if not self.plan.length:
+            return 0
+        ample = self.settings.ample_episodes + self.settings.ample_steps // self.plan.length
+        return min(int(self.share * steps / self.plan.length + 0.5), ample)
+
+    def pairs_that_fit(self, steps: int) -> int:
+        """The pairs of episodes that these steps are likely to hold."""
+        return steps // (2 * self.plan.length) if self.plan.length else 0
+
+    @property
+    def report_pairs(self) -> int:
+        """The policy's episodes in the report, each with one of its rival if there is a verdict."""
+        pairs = self._pairs_due(self.plan.size)
+        # Once the search is paid for, a longer estimate of an episode must not waste it.
+        return max(pairs, self.settings.fewest_pairs) if self.plan.has_searched else pairs
+
+    @property
+    def has_verdict(self) -> bool:
+        """Whether the call is large enough to compare the policy with an alternative."""
+        return self.report_pairs >= self.settings.fewest_pairs
+
+    @property
+    def report_steps(self) -> int:
+        """Of the policy and its rival. A small call leaves an earlier report as it is."""
+        if self.has_verdict:
+            return 2 * self.report_pairs * self.plan.length
+        return 0 if len(self.standing.match) else self.report_pairs * self.plan.length
+
+    @property
+    def challenge_pairs(self) -> int:
+        """For a duel with a policy that the user has. Small calls save up for one."""
+        steps = max(self.plan.end - self.standing.challenged_at, self.plan.size)
+        pairs = min(self._pairs_due(steps), self.settings.longest_duel)
+        return pairs if pairs > 1 else 0
+
+    @property
+    def duel_pairs(self) -> int:
+        """For a duel between one of the learner's candidates and the learned policy."""
+        standing = self.standing
+        settings = self.settings
+        if self.plan.improves_steadily or not standing.adopted_at:
+            return 0
+        if standing.is_at_stake:
+            return self.challenge_pairs
+        if self.report_pairs <= settings.fewest_pairs:
+            return 0
+        return int(np.clip(settings.duel_share * self.report_pairs, 2, settings.longest_duel))
+
+    @property
+    def is_full_search_due(self) -> bool:
+        """Whether the samples have doubled since the last thorough search for a constant."""
+        return self.plan.end >= 2 * self.standing.searched_at
+
+    @property
+    def search_episodes(self) -> int:
+        """For the search for the best constant. It halves with each try that has failed."""
+        if self.plan.has_searched or not self.has_verdict:
+            return 0
+        episodes = self.settings.shortest_search
+        if self.is_full_search_due:
+            episodes = max(episodes, int(self.settings.search_share * self.report_pairs))
+        return episodes >> self.plan.searches
+
+    @property
+    def search_steps(self) -> int:
+        """The most that the search may take. A constant's episodes may be longer than most."""
+        due = self.settings.search_share * self.share * self.plan.size
+        return max(self.search_episodes * self.plan.length, int(due))
+
+    @property
+    def closing_steps(self) -> int:
+        """For any search that is still due, the duels with the alternatives, and the report."""
+        pairs = 1 if self.has_verdict else 0  # an alternative that is behind plays only once
+        if self.standing.following:
+            pairs += self.challenge_pairs
+        return (self.search_episodes + 2 * pairs) * self.plan.length + self.report_steps
+
+    def reserve(self, left: int) -> int:
+        """The steps to hold back from the learner, out of those that the call has left."""
+        steps = self.closing_steps
+        if self.pairs_that_fit(left - steps - 1) > 1:
+            steps += 2 * self.duel_pairs * self.plan.length
+        return min(steps, max(left - 1, 0))
+
+
+def longest_episode(sampler: Sampler, periods: int | None, settings: EvaluatorSettings) -> int:
+    """The step at which the evaluator cuts an episode."""
+    endless = max(settings.endless_steps, 2 * sampler.store.longest_episode)
+    return min(filter(None, [periods, sampler.episode_limit]), default=endless)
+
+
+def episode_length(store: TransitionStore, longest: int) -> int:
+    """Estimate the mean steps in the next episodes from the newer half of those in the store.
+
+    Args:
+        store: The samples so far.
+        longest: The step at which episodes are cut.
+    """
+    played = store.of(EPISODES)
+    newer = played.select(slice(len(played.rewards) // 2, None))
+    reached = int(newer.known("steps").max(initial=0)) + 1
+    ends = np.count_nonzero(newer.terminated | (newer.known("truncated") > 0))
+    if ends:
+        first_steps = newer.known("steps")[0]  # of the episode that the half begins in
+        return int(min(math.ceil((first_steps + len(newer.rewards)) / ends), reached, longest))
+    if reached <= store.longest_episode:  # the newer were cut short, and older ones show the end
+        return min(store.longest_episode, longest)
+    return longest

@@ -1,0 +1,152 @@
+"""An agent's report: the figures of its last episodes, and what happened in words."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lowrank_rl import _warnings
+from lowrank_rl.algorithms.learner import Finding
+from lowrank_rl.algorithms.policies import ConstantAction
+from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.data.store import TransitionStore
+from lowrank_rl.evaluation.losses import missed_losses
+from lowrank_rl.evaluation.plan import Allowances
+from lowrank_rl.evaluation.report import NAMES, POLICY, Report, report_of, rival_in
+from lowrank_rl.evaluation.settings import CONFIDENCE
+from lowrank_rl.evaluation.standing import Standing
+from lowrank_rl.evaluation.statistics import confidence_in_gain, interval, standard_error
+from lowrank_rl.export import words
+
+_WORTH_SAYING = 0.05  # a gain of the last policy, as a share of the advantage
+
+
+def report(
+    allowances: Allowances, store: TransitionStore, sides: tuple[SpaceColumns, SpaceColumns] | None
+) -> Report:
+    """Report on the policy that is followed. `sides` name the states and the actions."""
+    standing = allowances.standing
+    match = standing.match
+    if sides and standing.offline and not (standing.following or len(match)):
+        return standing.offline.report([each.text for each in standing.findings], sides)
+    rival = rival_in(match)
+    gains = match.gains(POLICY, rival) if rival else []
+    losses = missed_losses(store, standing.followed, match.episodes.get(POLICY, []), gains)
+    found = report_of(match, unseen_loss=losses.expected if losses else 0)
+    said = [each.text for each in findings(standing, "unclear")]
+    if losses:
+        said.append(losses.finding())
+    if rival and found.verdict == "worse":
+        discounted = match.gains(POLICY, rival, discounted=True)
+        if allowances.plan.is_table and interval(discounted)[1] >= 0:
+            found = replace(found, verdict="unclear")
+            said.append(_gamma_is_short(rival, standing.learned.task.discount))
+        else:
+            said.append(_WORSE.text)
+    said += _remarks(allowances, found)
+    constant = standing.alternatives.get("constant")
+    if sides and rival == "constant" and isinstance(constant, ConstantAction):
+        found = replace(found, constant=words.action(sides[1], constant.action))
+    return replace(found, findings=(*map(_warnings.capitalised, said), *found.findings))
+
+
+_WORSE = Finding(
+    "worse",
+    "the policy earned less than the alternative on the report's episodes. Those never choose a "
+    "policy, so the agent still follows it; learn on, which weighs the two again",
+    spoils=True,
+)
+
+
+def findings(standing: Standing, verdict: str) -> list[Finding]:
+    """The learner's findings, and those on what the agent follows."""
+    found = list(standing.findings)
+    if standing.following:
+        spoils = standing.following != "baseline"
+        found.append(Finding("following", _fallback(standing.following, standing.contest), spoils))
+    if verdict == "worse":
+        found.append(_WORSE)
+    return found
+
+
+def _fallback(following: str, gains: list[float]) -> str:
+    """Say why an alternative is followed. `gains` are the learned policy's on it."""
+    seen = ""
+    if gains:
+        mean = float(np.mean(gains))
+        direction = "more" if mean > 0 else "less"
+        seen = f" (it earned {abs(mean):.3g} {direction} an episode, on {len(gains)} shared ones)"
+    if following == "baseline":
+        return (
+            f"the learned policy has not been shown to beat your baseline{seen}, so the agent "
+            "follows the baseline; learn on"
+        )
+    return (
+        f"{NAMES[following]} did clearly better than the learned policy, which has not been shown "
+        f"to beat it since{seen}. So the agent follows that alternative; learn on, or see the "
+        "other findings"
+    )
+
+
+def _gamma_is_short(rival: str, gamma: float) -> str:
+    return (
+        f"{NAMES[rival]} earned more over whole episodes, but not clearly once rewards are "
+        f"discounted by gamma={gamma:g}, which is what the agent maximises; raise gamma if the "
+        "whole episode counts, or else learn on"
+    )
+
+
+def _remarks(allowances: Allowances, found: Report) -> list[str]:
+    """What the budget, or the simulator's failures, have left open."""
+    standing = allowances.standing
+    said = []
+    if standing.failures:
+        said.append(
+            f"the simulator failed in {standing.failures:,} of the report's episodes, which the "
+            "figures leave out; if failures are part of the problem, end the episode with a penalty"
+        )
+    if standing.candidates and allowances.plan.length and not standing.following:
+        said.append(
+            "the agent keeps its policy until real episodes show that a newer one is better, and "
+            f"the last call had no room for them; a call of learn with {_enough(allowances):,} "
+            "samples would have"
+        )
+    if found.return_interval is None or not (found.against or standing.following):
+        said.append(_too_few(allowances))
+    last = standing.progress[-1] if standing.progress else []
+    is_rising = confidence_in_gain(last) >= CONFIDENCE.replace
+    if is_rising and found.advantage and np.mean(last) > _WORTH_SAYING * abs(found.advantage):
+        said.append(
+            f"the return was still rising, by {np.mean(last):.3g} with the last policy; more "
+            "samples should help"
+        )
+    return said
+
+
+def _enough(allowances: Allowances) -> int:
+    """The budget of a call whose report has twice the fewest episodes."""
+    return round(2 * allowances.settings.fewest_pairs / allowances.share) * allowances.plan.length
+
+
+def _too_few(allowances: Allowances) -> str:
+    if not allowances.plan.length:
+        return (
+            "the policy has played no real episode, and no log has enough episodes in order to "
+            "stand in; tell a log with its episodes, call learn with an env, or use "
+            "lowrank_rl.evaluate"
+        )
+    return (
+        f"the budget held too few whole episodes, of about {allowances.plan.length:,} steps, to "
+        f"compare the policy with anything; a call of learn with {_enough(allowances):,} samples "
+        "would be enough, and so would lowrank_rl.evaluate"
+    )
+
+
+def likely_gain(progress: list[list[float]]) -> float:
+    """Estimate what more samples could add, from the duels of the last doubling of the samples.
+
+    Each duel counts with its mean gain and one standard error. If gains go on shrinking as one over
+    the root of the samples, all later doublings add 1 / (√2 − 1) times as much as the last.
+    """
+    gains = [np.mean(each) + standard_error(each) for each in progress if len(each) > 1]
+    return float(np.maximum(gains, 0).sum() / (math.sqrt(2) - 1)) if gains else math.inf
