@@ -7,8 +7,9 @@ from . import logs, scores, verdicts
 COMMANDS = {
     function.__name__.replace("_", "-"): function
     for function in (
-        *(scores.score, scores.quick, scores.tuned_on, scores.other_budgets, scores.ablation),
-        *(scores.large, scores.peers, verdicts.verdict, verdicts.baseline, verdicts.judging_cost),
+        *(scores.score, scores.quick, scores.tuned_on, scores.optima, scores.other_budgets),
+        *(scores.ablation, scores.large, scores.peers),
+        *(verdicts.verdict, verdicts.baseline, verdicts.evaluating_cost),
         *(logs.logs, logs.offline_peers),
     )
 }

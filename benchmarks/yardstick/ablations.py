@@ -7,16 +7,21 @@ from unittest import mock
 import numpy as np
 
 from lowrank_rl._settings import Settings
-from lowrank_rl.agents.trials import Trials
 from lowrank_rl.algorithms.model_based import dynamics, edges, exploration, novelty, steps
 from lowrank_rl.algorithms.model_based.states import StateMap
 from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.evaluation.evaluator import Evaluator
+from lowrank_rl.evaluation.settings import EvaluatorSettings
 from lowrank_rl.regression import families
 from lowrank_rl.regression.jumps import Jump
 
 
 def _settings(**changes):
     return mock.patch.object(ReplayLearner, "settings", Settings(**changes))
+
+
+def _evaluator(**changes):
+    return mock.patch.object(Evaluator, "settings", EvaluatorSettings(**changes))
 
 
 def _no_angles(codec, states, later):
@@ -42,8 +47,8 @@ WITHOUT = {
     "branching after the first round": lambda: _settings(episode_share=2),
     "leaps": lambda: _settings(leap_weight=0),
     "relevance": lambda: mock.patch.object(steps, "relevance", lambda x, _: np.ones(len(x))),
-    "selection by episodes": lambda: mock.patch.object(Trials, "for_selection", return_value=0),
-    "judging": lambda: mock.patch.object(ReplayLearner, "judged_share", return_value=0),
+    "duels between learned policies": lambda: _evaluator(longest_duel=0),
+    "evaluating": lambda: _evaluator(report_share=0, table_report_share=0),
 }
 RANDOM_FACTORS = "random factors"
 

@@ -4,6 +4,8 @@ A family is written for many episodes at once, so that scoring a policy takes mi
 agent gets none of that: it sees one ordinary Gymnasium env.
 """
 
+import types
+
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
@@ -53,12 +55,26 @@ def limits(space):
     if isinstance(space, spaces.Box):
         return space.low * 1.0, space.high * 1.0, np.full(space.shape, space.dtype.kind != "f")
     counts = np.atleast_1d(space.n if isinstance(space, spaces.Discrete) else space.nvec)
-    return 0.0 * counts, counts - 1.0, counts > 0
+    first = np.atleast_1d(space.start).astype(float)
+    return first, first + counts - 1, counts > 0
 
 
 def nearest(space, rows):
     low, high, whole = limits(space)
     return np.clip(np.where(whole, np.rint(rows), rows), low, high)
+
+
+def constant(action):
+    return lambda x, _: np.tile(action, (len(x), 1))
+
+
+def plain_constants(space):
+    """Exactly 0, and levels that all axes share, from far below the range up to the whole of it."""
+    low, high, _ = limits(space)
+    idle = np.clip(0, low, high)
+    shares = [*np.geomspace(1e-3, 0.05, 6), *np.linspace(0.1, 1, 19)]
+    found = [idle + share * (end - idle) for end in (low, high) for share in (0, *shares)]
+    return np.unique(nearest(space, np.array(found)), axis=0)
 
 
 class Family:
@@ -67,10 +83,14 @@ class Family:
     Attributes:
         size: What to turn up to make the problem harder.
         guess: Where the search for the reference rule's parameters starts. Exact rules have none.
+        best_known_cost: The least long-run cost of a step that has been published, if one has.
+        long_run: With that, the steps before that cost has settled, and those that measure it.
+        state_bounds: The least and the greatest state that an exact solution needs, if few do.
     """
 
     gamma, budget, steps, size, episodes = 0.95, 5000, 50, 1, 200
     action_space, guess = box(1, -1, 1), ()
+    best_known_cost = long_run = state_bounds = None
 
     def __init__(self, seed, size=None):
         self.size = size or self.size
@@ -98,6 +118,10 @@ class Family:
     def mask(self, x):
         """The allowed actions, where some are not. A forbidden one counts as action 0."""
 
+    def sensible_constants(self):
+        """Constant actions that a practitioner would try, beyond those that suit any problem."""
+        return []
+
     def make(self):
         """A Gymnasium env."""
         return FamilyEnv(self)
@@ -108,22 +132,26 @@ class Family:
             a = a * mask[np.arange(len(a)), a[:, 0].astype(int), None]
         return (*self.step(s, a, rng), np.zeros(len(s), bool))[:3]
 
-    def play(self, act, episodes=None, seed=SCORING_SEED):
-        """Each episode's return under `act(observations, memory)`, which gives rows of numbers."""
+    def play(self, act, episodes=None, seed=SCORING_SEED, window=None):
+        """Each episode's return under `act(observations, memory)`, which gives rows of numbers.
+
+        A `window` is how many steps to skip, and how many to count after those.
+        """
+        skipped, counted = window or (0, self.steps)
         n, rng, memory = episodes or self.episodes, np.random.default_rng(seed), {}
         s, total, running = self.start(rng, n), np.zeros(n), np.ones(n, bool)
         low, high, whole = limits(self.action_space)
-        for _ in range(self.steps):
+        for step in range(skipped + counted):
             a = np.reshape(act(self.observe(s), memory), (n, -1))
             later, rewards, ended = self.advance(
                 s, np.clip(np.where(whole, np.rint(a), a), low, high), rng
             )
-            total += np.where(running, rewards, 0)
+            total += np.where(running & (step >= skipped), rewards, 0)
             running &= ~ended
             s = np.where(running[:, None], later, s)
         return total
 
-    def returns(self, agent, episodes=None):
+    def returns(self, agent, episodes=None, window=None):
         """Each episode's return under an agent's `predict`."""
 
         def act(x, memory):
@@ -132,11 +160,19 @@ class Family:
             actions, memory["state"] = agent.predict(x, memory.get("state"), **masks)
             return as_rows(actions, len(x))
 
-        return self.play(act, episodes)
+        return self.play(act, episodes, window=window)
+
+    def long_run_cost(self, agent):
+        """Of a step, over 500 long episodes."""
+        return float(-self.returns(agent, 500, self.long_run).mean() / self.long_run[1])
 
     def reference(self, parameters):
         """The rule as an agent."""
         return Rule(lambda x, memory: self.rule(parameters, x, memory), self.action_space)
+
+    def batched_reference(self, parameters):
+        """A rule with no memory, as an agent that takes a batch of observations."""
+        return types.SimpleNamespace(predict=lambda x, _: (self.rule(parameters, x, {}), None))
 
     def yardsticks(self):
         """The mean returns of random actions, the best constant action and the reference."""
@@ -146,9 +182,6 @@ class Family:
             if (mask := self.mask(x)) is not None:
                 return (rng.random(mask.shape) * mask).argmax(axis=1)
             return rng.uniform(low - whole / 2, high + whole / 2, (len(x), len(low)))
-
-        def constant(action):
-            return lambda x, _: np.tile(action, (len(x), 1))
 
         def ruled(p):
             return lambda x, memory: self.rule(p, x, memory)
@@ -165,7 +198,13 @@ class Family:
             p = cross_entropy_search(worth(ruled), p, 0.4 * np.abs(p) + 0.05, rng)
         policies = {"random": random, "constant": constant(action), "reference": ruled(p)}
         found = {name: float(self.play(act).mean()) for name, act in policies.items()}
+        found["constant"] = max(found["constant"], self.best_plain_constant())
         return found | {"parameters": p.tolist()}
+
+    def best_plain_constant(self):
+        """The highest mean return among the constants that anyone would try first."""
+        actions = [*plain_constants(self.action_space), *self.sensible_constants()]
+        return max(float(self.play(constant(each)).mean()) for each in actions)
 
 
 class Rule:
@@ -177,7 +216,7 @@ class Rule:
     def predict(self, observation, state=None, episode_start=None, deterministic=True, **_):
         """For one observation. The state is the memory, or `None` for a rule that has none."""
         memory = dict(state or {})
-        row = np.ravel(self.act(np.atleast_2d(np.asarray(observation, float)), memory))
+        row = np.ravel(self.act(np.array(observation, float, ndmin=1)[None], memory))
         return as_element(self.space, row), memory or None
 
 
@@ -186,9 +225,8 @@ class FamilyEnv(gym.Env):
 
     def __init__(self, family):
         self.family, self.action_space = family, family.action_space
-        self.observation_space = box(
-            family.observe(family.start(np.random.default_rng(0), 1)).shape[1]
-        )
+        first = family.observe(family.start(np.random.default_rng(0), 1))[0]
+        self.observation_space = spaces.Box(-np.inf, np.inf, first.shape, np.float64)
 
     def reset(self, *, seed=None, options=None):
         """Start an episode."""

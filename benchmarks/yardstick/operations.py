@@ -110,6 +110,7 @@ class LostSales(Family):
 
     gamma, budget, steps, size, episodes = 0.97, 10_000, 200, 4, 100
     action_space, guess, penalty = spaces.Discrete(16), (30.0, 6.0), 19
+    best_known_cost, long_run = 8.89, (100, 1000)
 
     def start(self, rng, n):
         return np.full((n, self.size), 5.0)
@@ -386,3 +387,48 @@ class Staffing(Family):
     def rule(self, p, x, memory):
         wanted = (p[0] * x[:, 1] + p[1] * x[:, 0]) / self.speed + p[2]
         return wanted + p[3] * (x[:, 2] - wanted)
+
+
+class Bidding(Family):
+    """All or nothing: second-price auctions against a budget. The rule shades bids by the pace."""
+
+    gamma, budget, steps = 0.99, 10_000, 100
+    action_space = box(1, 0, 5)
+    guess = (0.5, 0.7)
+
+    def start(self, rng, n):
+        return columns(rng.lognormal(0, 0.6, n), np.full(n, 12), np.full(n, self.steps))
+
+    def step(self, s, a, rng):
+        value, money, auctions_left = s.T
+        price = rng.lognormal(-0.4, 0.5, len(s)) * value**0.3
+        won = np.minimum(a[:, 0], money) > price
+        later = columns(rng.lognormal(0, 0.6, len(s)), money - won * price, auctions_left - 1)
+        return later, won * value
+
+    def rule(self, p, x, memory):
+        value, money, auctions_left = x.T
+        pace = np.maximum(money, 1e-9) / auctions_left / (12 / self.steps)
+        return p[0] * value * pace ** p[1]
+
+
+class Epidemic(Family):
+    """Many orders of magnitude: restrict contacts to keep hospitals within their capacity."""
+
+    gamma, budget, steps = 0.97, 10_000, 52
+    action_space = box(1, 0, 1)
+    guess = (0.5, 0.2, -5.0, 0.8)
+
+    def start(self, rng, n):
+        return columns(np.ones(n), 10 ** rng.uniform(-5, -3, n), np.zeros(n))
+
+    def step(self, s, a, rng):
+        susceptible, infected, in_hospital = s.T
+        contacts = 1.8 * (1 - 0.8 * a[:, 0]) * rng.lognormal(0, 0.2, len(s))
+        cases = susceptible * (1 - np.exp(-contacts * infected))
+        in_hospital = 0.5 * in_hospital + 0.05 * infected
+        cost = a[:, 0] ** 2 + 2000 * np.maximum(in_hospital - 0.003, 0)
+        return columns(susceptible - cases, 0.3 * infected + cases + 1e-6, in_hospital), -cost
+
+    def rule(self, p, x, memory):
+        return p[0] + p[1] * (np.log(x[:, 1]) - p[2]) + p[3] * (x[:, 0] - 1)

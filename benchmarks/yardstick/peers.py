@@ -1,7 +1,7 @@
 """What a practitioner might try instead. Each learns from plain episodes within the same budget.
 
 A peer is a function of `(env, action space, gamma, budget, seed)` that returns an agent, or `None`
-if it cannot take the problem's actions.
+if it cannot take the problem.
 """
 
 import gymnasium as gym
@@ -24,6 +24,18 @@ class Policy:
         """For one observation, or for a batch."""
         rows = self.rows(self.act(np.atleast_2d(np.asarray(observation, float)), action_masks))
         return (rows if np.ndim(observation) > 1 else as_element(self.space, rows[0])), state
+
+
+class Flattened:
+    """Gives an agent that learned on flat observations those of an env with some other shape."""
+
+    def __init__(self, agent, shape):
+        self.agent = agent
+        self.shape = shape
+
+    def predict(self, observation, state=None, **masks):
+        batch = np.shape(observation)[: np.ndim(observation) - len(self.shape)]
+        return self.agent.predict(np.reshape(observation, (*batch, -1)), state, **masks)
 
 
 class Recorder:
@@ -61,6 +73,8 @@ def least_squares(env, space, gamma, budget, seed, rounds=10):
 
     rng, tape = np.random.default_rng(seed), Recorder(env, space, budget)
     n, m = env.observation_space.shape[0] + 1, len(limits(space)[0])
+    if (n + m) ** 2 > budget / 2:  # the reward's form would have too few samples for each entry
+        return None
     gain = np.zeros((n, m))
 
     def act(x, _, noise=0.0):

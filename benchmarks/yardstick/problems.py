@@ -1,7 +1,7 @@
 """The problems by name, and the score on them.
 
-A third of each kind was set aside before any tuning. Those are run only to report: a change that
-their results have decided makes them tuned on, and fresh ones must take their place.
+Those in `set_aside/` are run only to report. Do not read them: a change that they or their results
+have decided makes them tuned on, and fresh ones must take their place.
 """
 
 import functools
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import control, operations, simulators
+from . import applications, control, fleets, operations, optima, set_aside, simulators, sites
 
 STORED = Path(__file__).parent / "stored"
 FAMILIES = {
@@ -36,8 +36,6 @@ FAMILIES = {
     "assortment": operations.Assortment,
     "dispatch": operations.Dispatch,
     "scheduling": operations.Scheduling,
-}
-FAMILIES_SET_ASIDE = {
     "zones": control.Zones,
     "thermocouples": control.Thermocouples,
     "runaway": control.Runaway,
@@ -49,18 +47,32 @@ FAMILIES_SET_ASIDE = {
     "trading": operations.Trading,
     "repairs": operations.Repairs,
     "staffing": operations.Staffing,
+    "bidding": operations.Bidding,
+    "epidemic": operations.Epidemic,
+    "dual sourcing": optima.DualSourcing,
+    "criss-cross": optima.CrissCross,
+    "re-entrant line": optima.ReentrantLine,
+    "shelves of 12": fleets.Shelves,
+    "shelves of 200": functools.partial(fleets.Shelves, size=200),
+    "chargers of 12": fleets.Chargers,
+    "chargers of 200": functools.partial(fleets.Chargers, size=200),
 }
 OTHER_SIZES = {
     "regulator of 6": functools.partial(control.Regulator, size=6),
     "catalogue of 2000": functools.partial(operations.Catalogue, size=2000),
     "shifts": operations.Shifts,
     "cart": control.Cart,
+    "dual sourcing, lead time 3": functools.partial(optima.DualSourcing, size=3),
+    "dual sourcing, lead time 4": functools.partial(optima.DualSourcing, size=4),
+    "criss-cross, unbalanced": functools.partial(optima.CrissCross, size=1),
+    "criss-cross, heavy": functools.partial(optima.CrissCross, size=3),
 }
 """Outside the score."""
-TUNED_ON = [*FAMILIES, *simulators.TUNED_ON]
-SET_ASIDE = [*FAMILIES_SET_ASIDE, *simulators.SET_ASIDE]
-_GENERATED = FAMILIES | FAMILIES_SET_ASIDE | OTHER_SIZES
-_SIMULATORS = simulators.TUNED_ON | simulators.SET_ASIDE | simulators.LARGE
+SIMULATORS = simulators.TUNED_ON | applications.PROBLEMS | sites.PROBLEMS
+TUNED_ON = [*FAMILIES, *SIMULATORS]
+SET_ASIDE = [*set_aside.SINGLE_SYSTEMS, *set_aside.FLEETS]
+_GENERATED = FAMILIES | OTHER_SIZES
+_SIMULATORS = SIMULATORS | simulators.LARGE | set_aside.SINGLE_SYSTEMS | set_aside.FLEETS
 CLIP = -1, 1.2
 QUICK = [
     *("regulator of 6", "unstable plant", "hidden speed", "noisy sensor", "gusts", "crash"),
@@ -95,11 +107,17 @@ class Ledger:
         return found
 
 
+def stored(name, kind):
+    """The file of stored results of some kind. Those on set-aside problems are kept apart."""
+    folder = "set_aside" if name in SET_ASIDE else "stored"
+    return Path(__file__).parent / folder / f"{kind}.jsonl"
+
+
 @functools.cache
 def yardsticks(name, seed):
     """The returns that a score is measured between, and the reference's parameters."""
     key = name, seed * (name in _GENERATED)
-    return Ledger(STORED / "references.jsonl").kept(key, problem(name, seed).yardsticks)
+    return Ledger(stored(name, "references")).kept(key, problem(name, seed).yardsticks)
 
 
 def naive(name, seed):
@@ -108,7 +126,9 @@ def naive(name, seed):
 
 
 def score(name, seed, mean_return):
-    """0 is the naive return, and 1 the reference's."""
+    """0 is the naive return, and 1 the reference's. A refusal has no return, and scores −1."""
+    if mean_return is None:
+        return -1.0
     low = naive(name, seed)
     return (mean_return - low) / (yardsticks(name, seed)["reference"] - low)
 

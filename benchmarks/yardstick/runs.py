@@ -4,24 +4,26 @@ import contextlib
 import dataclasses
 import io
 import time
+import types
 import warnings
+import zlib
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
+import gymnasium as gym
 import joblib
 
 import lowrank_rl as lr
 from lowrank_rl.agents import acting
-from lowrank_rl.agents.agent import judge_of
+from lowrank_rl.agents.agent import evaluator_of
 
 from . import ablations, peers, problems
 from .family import Family
 
 ROOT = Path(__file__).parents[2]
 OURS = problems.Ledger(ROOT / "results" / "yardstick.jsonl")
-THEIRS = problems.Ledger(problems.STORED / "peers.jsonl")
 _EPISODES_FOR_TRUTH = 1000
+_FURTHER_CALLS = 0.02, 0.1, 0.3, 1  # shares of the first call's budget
 
 
 class Run(NamedTuple):
@@ -42,35 +44,53 @@ def quiet():
 
 
 def _learned(run):
-    problem, baseline = problems.problem(run.name, run.seed), None
+    problem = problems.problem(run.name, run.seed)
+    budget = run.budget or problem.budget
+    baseline = None
+    if run.variant == "baseline":
+        baseline = problem.reference(problems.yardsticks(run.name, run.seed)["parameters"])
     with quiet() as caught, ablations.applied(run.variant, run.seed):
         env = problem.make()
-        if run.variant == "baseline":
-            baseline = problem.reference(problems.yardsticks(run.name, run.seed)["parameters"])
         started = time.process_time()
-        agent = lr.LoRaPI(env, gamma=problem.gamma, seed=run.seed, baseline=baseline)
-        agent.learn(run.budget or problem.budget)
+        try:
+            agent = lr.LoRaPI(env, gamma=problem.gamma, seed=run.seed, baseline=baseline)
+        except ValueError as error:
+            return {"return": None, "refusal": str(error)}
+        agent.learn(budget)
         found = {"seconds": round(time.process_time() - started, 1), "rank": agent.rank}
-        found["warnings"] = [str(x.message) for x in caught if x.filename == __file__]
+        found["warnings"] = [str(x.message) for x in caught if x.category is UserWarning]
         found["return"] = float(problem.returns(agent).mean())
-    found["report"] = dataclasses.asdict(report := agent.report())
-    if isinstance(problem, Family) and report.episodes and run.variant != "baseline":
-        found["truth"] = _truth(problem, agent, report.against)
+        found["report"] = dataclasses.asdict(agent.report()) | {"totals": None}
+        if isinstance(problem, Family) and not run.variant:
+            found["truth"] = _truth(problem, agent)
+            if problem.best_known_cost and not run.budget:
+                found["excess"] = problem.long_run_cost(agent) / problem.best_known_cost - 1
+            found["further"] = _after_further_call(problem, agent, run, budget)
     return found
 
 
-def _truth(problem, agent, against):
+def _truth(problem, agent):
     """The true return, and the true advantage on the very alternative that the report names."""
     own = float(problem.returns(agent, _EPISODES_FOR_TRUTH).mean())
+    against = agent.report().against
     if against is None:
         return {"return": own}
-    policy = judge_of(agent).alternatives[against].policy
-    rival = mock.Mock(
-        predict=lambda x, state, action_masks=None: acting.predict(
-            policy, x, state, None, action_masks
-        )
-    )
-    return {"return": own, "advantage": own - problem.returns(rival, _EPISODES_FOR_TRUTH).mean()}
+    standing = evaluator_of(agent).standing
+
+    def predict(observation, state, action_masks=None):
+        policy = standing.alternatives[against]
+        return acting.predict(policy, observation, state, None, action_masks)
+
+    rival = problem.returns(types.SimpleNamespace(predict=predict), _EPISODES_FOR_TRUTH)
+    gains = standing.match.gains("policy", against)
+    return {"return": own, "advantage": own - float(rival.mean()), "gains": gains}
+
+
+def _after_further_call(problem, agent, run, budget):
+    """The size of one more call of `learn`, which differs from run to run, and the return after."""
+    share = _FURTHER_CALLS[zlib.crc32(repr(tuple(run)).encode()) % len(_FURTHER_CALLS)]
+    agent.learn(round(share * budget))
+    return {"share": share, "return": float(problem.returns(agent).mean())}
 
 
 def _ours(run):
@@ -86,25 +106,31 @@ def ours(runs):
 
 
 def peer(method, name, seed):
-    """A peer's score, or `None` if it does not apply. Its results are stored in the repository."""
+    """Run a peer, unless its result is stored in the repository. It has no return if it refuses."""
 
     def compute():
-        problem, started = problems.problem(name, seed), time.process_time()
-        given = problem.make(), problem.action_space, problem.gamma, problem.budget, seed
-        agent = peers.PEERS[method](*given)
+        problem = problems.problem(name, seed)
+        env = problem.make()
+        flat = gym.wrappers.FlattenObservation(env)
+        started = time.process_time()
+        agent = peers.PEERS[method](flat, problem.action_space, problem.gamma, problem.budget, seed)
         seconds = round(time.process_time() - started, 1)
-        return {"return": agent and float(problem.returns(agent).mean()), "seconds": seconds}
+        if agent is None:
+            return {"return": None, "seconds": seconds}
+        returns = problem.returns(peers.Flattened(agent, env.observation_space.shape))
+        return {"return": float(returns.mean()), "seconds": seconds}
 
     with quiet():
-        mean = THEIRS.kept((method, name, seed), compute)["return"]
-        return None if mean is None else problems.score(name, seed, mean)
+        problems.Ledger(problems.stored(name, "peers")).kept((method, name, seed), compute)
 
 
 def stored_scores():
     """For each peer and problem, the clipped scores of the runs that are stored."""
     found = {}
-    for (method, name, seed), result in THEIRS.all().items():
-        if result["return"] is not None:
-            score = problems.clipped(problems.score(name, seed, result["return"]))
-            found.setdefault(method, {}).setdefault(name, []).append(float(score))
+    for example in (problems.TUNED_ON[0], problems.SET_ASIDE[0]):
+        results = problems.Ledger(problems.stored(example, "peers")).all()
+        for (method, name, seed), result in results.items():
+            if result["return"] is not None:
+                score = problems.clipped(problems.score(name, seed, result["return"]))
+                found.setdefault(method, {}).setdefault(name, []).append(float(score))
     return found

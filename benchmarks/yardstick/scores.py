@@ -4,7 +4,8 @@ import joblib
 import numpy as np
 from matplotlib.figure import Figure
 
-from . import ablations, problems, runs, simulators
+from . import ablations, problems, runs, set_aside, simulators
+from .optima import solved_cost
 from .runs import Run
 from .tables import show
 
@@ -16,6 +17,7 @@ DEEP = [
 """TQC takes minutes a run, so it has only these."""
 TUNING_SEED = 100
 _TIE = 0.03
+_COLUMNS = "problems", "runs", "mean", "median", "worst tenth", "below 0"
 
 
 def _scores(names, seeds, **more):
@@ -27,11 +29,13 @@ def _scores(names, seeds, **more):
 
 
 def _summary(by_problem):
-    """Each problem counts the same, however many runs it has."""
+    """Each problem counts the same in the mean and the median, however many runs it has."""
     every = np.sort(np.concatenate(list(by_problem.values())))
     mean = np.mean([np.mean(each) for each in by_problem.values()])
+    median = np.median([np.median(each) for each in by_problem.values()])
     tenth = every[: -(-len(every) // 10)].mean()
-    return len(by_problem), len(every), f"{mean:.2f}", f"{tenth:.2f}", f"{np.mean(every < 0):.0%}"
+    figures = f"{mean:.2f}", f"{median:.2f}", f"{tenth:.2f}", f"{np.mean(every < 0):.0%}"
+    return len(by_problem), len(every), *figures
 
 
 def _best_peer(stored, name):
@@ -40,30 +44,61 @@ def _best_peer(stored, name):
 
 def score(seeds):
     """The whole yardstick beside the peers. It shows no single problem that is set aside."""
-    stored, lines = runs.stored_scores(), []
-    old, figure = stored.pop("df6f71a"), Figure(figsize=(8.4, 3.2), layout="constrained")
+    stored = runs.stored_scores()
+    lines = []
+    figure = Figure(figsize=(8.4, 3.2), layout="constrained")
     for axes, (part, names) in zip(figure.subplots(1, 2, sharey=True), PARTS.items(), strict=True):
         own = _scores(names, seeds)
-        methods = {"LoRaPI": own, "LoRaPI at commit df6f71a": old} | stored
-        for method, found in methods.items():
+        for colour, (method, found) in enumerate(({"LoRaPI": own} | stored).items()):
             if found := {name: found[name] for name in names if name in found}:
                 lines.append([part, method, *_summary(found)])
                 medians = np.sort([np.median(each) for each in found.values()])
                 shares = (np.arange(len(medians)) + 0.5) / len(medians)
-                style = {"color": f"C{list(methods).index(method)}", "markersize": 3}
-                axes.plot(shares, medians, "o-", label=method, **style)
-        shared = {name: own[name] for name in names if name in stored["TQC"]}
-        lines.append([part, "LoRaPI, on TQC's problems", *_summary(shared)])
+                axes.plot(shares, medians, "o-", label=method, color=f"C{colour}", markersize=3)
         best = {name: _best_peer(stored, name)[0] for name in names}
         lines.append([part, "best peer in hindsight", *_summary({k: [x] for k, x in best.items()})])
+        subsets = {
+            "those that it takes": [name for name in names if not _is_refused(name, seeds[0])],
+            "TQC's problems": [name for name in names if name in stored["TQC"]],
+            "the single systems": [name for name in names if name in set_aside.SINGLE_SYSTEMS],
+            "the fleets": [name for name in names if name in set_aside.FLEETS],
+        }
+        for label, subset in subsets.items():
+            if subset:
+                lines.append([part, f"LoRaPI, on {label}", *_summary({x: own[x] for x in subset})])
         ahead = sum(np.median(own[name]) >= best[name] - _TIE for name in names)
         print(f"{part}: ahead of the best peer, or within {_TIE}, on {ahead} of {len(names)}")
         axes.set(title=f"{len(names)} problems {part}", xlabel="share of problems, worst first")
         axes.grid(alpha=0.25)
     figure.axes[0].set(ylabel="score (1 is a practitioner's rule)")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", fontsize="small")
+    legend = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside right center", fontsize="small")
     figure.savefig(runs.ROOT / "docs" / "img" / "yardstick.png", dpi=110)
-    show(["part", "method", "problems", "runs", "score", "worst tenth", "below 0"], *lines)
+    show(["part", "method", *_COLUMNS], *lines)
+
+
+def _is_refused(name, seed):
+    return runs.ours([Run(name, seed)])[Run(name, seed)]["return"] is None
+
+
+def optima(seeds):
+    """The long-run cost above the best that has been published, ours and the reference rule's."""
+    every = problems.FAMILIES | problems.OTHER_SIZES
+    names = [name for name in every if problems.problem(name, 0).best_known_cost]
+    found = runs.ours([Run(name, seed) for seed in seeds for name in names])
+    lines = []
+    for name in names:
+        problem = problems.problem(name, 0)
+        rule = problem.batched_reference(problems.yardsticks(name, 0)["parameters"])
+        rules_excess = problem.long_run_cost(rule) / problem.best_known_cost - 1
+        own = [found[Run(name, seed)] for seed in seeds]
+        excess = [each["excess"] for each in own]
+        score = np.median([each["score"] for each in own])
+        figures = f"{score:.2f}", f"{np.median(excess):.1%} ({max(excess):.1%})"
+        solved = solved_cost(problem)
+        costs = problem.best_known_cost, "" if solved is None else f"{solved:.4g}"
+        lines.append([name, *costs, *figures, f"{rules_excess:.1%}"])
+    show(["problem", "best known", "our solver", "score", "LoRaPI's excess", "the rule's"], *lines)
 
 
 def tuned_on(seeds):
@@ -75,7 +110,7 @@ def quick(seeds):
     """Some tuned-on families on one tuning seed: the check to run after a change."""
     _each([Run(name, 0) for name in problems.QUICK], [TUNING_SEED])
     found = _summary(_scores(problems.QUICK, [TUNING_SEED]))
-    show(["problems", "runs", "score", "worst tenth", "below 0"], found)
+    show(_COLUMNS, found)
 
 
 def other_budgets(seeds):
@@ -95,17 +130,22 @@ def _each(cases, seeds, stored=None):
     found, lines = runs.ours([x._replace(seed=seed) for seed in seeds for x in cases]), []
     for case in cases:
         own = [found[case._replace(seed=seed)] for seed in seeds]
-        scores, returns, seconds = ([x[key] for x in own] for key in ("score", "return", "seconds"))
         budget = case.budget or problems.problem(case.name, seeds[0]).budget
-        line = [case.name, f"{budget:,}", f"{np.median(scores):.2f} ({min(scores):.2f})"]
-        line += [f"{np.median(returns):.4g}", f"{np.median(seconds):.0f}"]
+        line = [case.name, f"{budget:,}", *_figures(own)]
         if stored:
-            peers = {method: x for method, x in stored.items() if method != "df6f71a"}
-            line.append("{:.2f}, {}".format(*_best_peer(peers, case.name)))
+            line.append("{:.2f}, {}".format(*_best_peer(stored, case.name)))
         lines.append(line)
-    show(
-        ["problem", "samples", "score", "return", "seconds", *["best peer"] * bool(stored)], *lines
-    )
+    headings = ["problem", "samples", "score", "return", "seconds"]
+    show([*headings, "best peer"] if stored else headings, *lines)
+
+
+def _figures(results):
+    """The median score and the worst, the median return, and the median seconds."""
+    if results[0]["return"] is None:
+        return "refused", "", ""
+    scores, returns, seconds = ([x[key] for x in results] for key in ("score", "return", "seconds"))
+    score = f"{np.median(scores):.2f} ({min(scores):.2f})"
+    return score, f"{np.median(returns):.4g}", f"{np.median(seconds):.0f}"
 
 
 def peers(seeds):

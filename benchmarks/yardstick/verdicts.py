@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from . import problems, runs, simulators
+from . import problems, runs
 from .runs import Run
 from .tables import show
 
-GENERATED = [*problems.FAMILIES, *problems.FAMILIES_SET_ASIDE]
 BUDGETS = 300, 1000, 2000, 0
-_CLEARLY = -0.1  # a score this far below 0 is clearly below a plain alternative
+_BELOW = -0.05  # a score under this loses to the true best constant, or to random actions
+_SETBACK = 0.2  # of score
 _CAUSES = "incomplete", "time limit"
 UNSOUND = {
     *("hidden speed", "noisy sensor", "delay", "thermocouples", "dead time"),
-    *("reactor", "four tanks", "extraction", "building", "greenhouse"),
 }
-"""Their observations are incomplete, or they report a time limit as an end."""
+"""Their observations are incomplete."""
 
 
 def _share(flags):
@@ -31,70 +30,77 @@ def _covers(result, interval, figure):
 
 def verdict(seeds):
     """The generated families at four budgets, and the simulators at their own."""
-    cases = [Run(name, seed, budget) for seed in seeds for budget in BUDGETS for name in GENERATED]
-    others = [*simulators.TUNED_ON, *simulators.SET_ASIDE]
-    found = runs.ours(cases + [Run(name, seed) for seed in seeds for name in others])
-    said = {run: x["report"]["verdict"] for run, x in found.items()}
+    cases = [
+        Run(x, seed, budget) for seed in seeds for budget in BUDGETS for x in problems.FAMILIES
+    ]
+    cases += [Run(name, seed) for seed in seeds for name in problems.SIMULATORS]
+    show(["how often", "share of runs"], *verdict_lines(runs.ours(cases)))
+
+
+def verdict_lines(results):
+    found = {run: result for run, result in results.items() if result["return"] is not None}
+    better = {run: result["report"]["verdict"] == "better" for run, result in found.items()}
+    with_truth = [result for result in found.values() if "truth" in result]
     lines = []
     for figure in ("return", "advantage"):
-        covers = (_covers(found[run], f"{figure}_interval", figure) for run in cases)
-        lines.append(
-            [f"the {figure}'s interval covers it", _share([x for x in covers if x is not None])]
-        )
-
-    def holds_fifty(run):
-        problem = problems.problem(run.name, run.seed)
-        return (run.budget or problem.budget) >= 50 * problem.steps
-
-    def warned(run):
-        return any(cause in text for text in found[run]["warnings"] for cause in _CAUSES)
-
-    below = [run for run, x in found.items() if x["score"] < 0]
-    good = [run for run in cases if found[run]["score"] > 0.7 and holds_fifty(run)]
-    silent = [
-        said[run] != "unclear" and not found[run]["warnings"]
-        for run in below
-        if found[run]["score"] < _CLEARLY
+        covers = [_covers(result, f"{figure}_interval", figure) for result in with_truth]
+        known = [each for each in covers if each is not None]
+        lines.append([f"the {figure}'s interval covers it", _share(known)])
+    below = [run for run, result in found.items() if result["score"] < _BELOW]
+    good = [run for run, result in found.items() if result["score"] > 0.7 and _holds_fifty(run)]
+    setbacks = [_setback(run, result) for run, result in found.items() if "further" in result]
+    hidden = [run for run in found if run.name in ("delay", "hidden speed") and run.budget == 2000]
+    sound = [run for run in found if run.name in problems.FAMILIES and run.name not in UNSOUND]
+    return [
+        *lines,
+        [f'"better", of runs that score below {_BELOW}', _share([better[run] for run in below])],
+        ['"better", with a score above 0.7 and 50 episodes', _share([better[run] for run in good])],
+        [
+            f"a further call lowers the score by more than {_SETBACK}",
+            _share([each > _SETBACK for each in setbacks]),
+        ],
+        [
+            "a warning on the delay and the hidden speed, at 2,000",
+            _share([_names_a_cause(found[run]) for run in hidden]),
+        ],
+        ["such a warning on a sound family", _share([_names_a_cause(found[x]) for x in sound])],
     ]
-    hidden = [run for run in cases if run.name in ("delay", "hidden speed") and run.budget == 2000]
-    lines += [
-        [
-            '"better" and a score below 0, of all runs',
-            _share([said[x] == "better" and x in below for x in found]),
-        ],
-        ['"better", of runs with a score below 0', _share([said[x] == "better" for x in below])],
-        [
-            '"better", with a score above 0.7 and 50 episodes',
-            _share([said[x] == "better" for x in good]),
-        ],
-        [f'neither a warning nor "unclear", with a score below {_CLEARLY}', _share(silent)],
-        ["a warning on the delay and the hidden speed, at 2,000", _share([*map(warned, hidden)])],
-        [
-            "such a warning on a sound problem",
-            _share([warned(x) for x in found if x.name not in UNSOUND]),
-        ],
-    ]
-    show(["how often", "share of runs"], *lines)
+
+
+def _holds_fifty(run):
+    """Only a family's episodes have a length that is known beforehand."""
+    problem = problems.problem(run.name, run.seed)
+    return run.name in problems.FAMILIES and (run.budget or problem.budget) >= 50 * problem.steps
+
+
+def _setback(run, result):
+    """By how much the further call lowered the clipped score."""
+    after = problems.score(run.name, run.seed, result["further"]["return"])
+    return problems.clipped(result["score"]) - problems.clipped(after)
+
+
+def _names_a_cause(result):
+    return any(cause in text for text in result["warnings"] for cause in _CAUSES)
 
 
 def baseline(seeds):
-    """Start from the reference, with 2,000 samples, wherever the reference is a rule."""
-    names = GENERATED + [
-        name
-        for name, each in (simulators.TUNED_ON | simulators.SET_ASIDE).items()
-        if each.rule and not each.reads_env
-    ]
-    found = runs.ours([Run(name, seed, 2000, "baseline") for seed in seeds for name in names])
-    scores = np.array([each["score"] for each in found.values()])
-    replaced = [each["report"]["verdict"] == "better" for each in found.values()]
+    """Start each generated family from its reference, with 2,000 samples."""
+    cases = [Run(name, seed, 2000, "baseline") for seed in seeds for name in problems.FAMILIES]
+    found = [result for result in runs.ours(cases).values() if result["return"] is not None]
+    scores = np.array([each["score"] for each in found])
+    replaced = [each["report"]["against"] == "baseline" for each in found]
     figures = f"{scores.min():.3f}", f"{problems.clipped(scores).mean():.3f}", _share(replaced)
     show(["runs", "least score", "mean score", "baseline replaced"], [len(scores), *figures])
 
 
-def judging_cost(seeds):
-    """The ten classic envs, with and without the episodes that judge."""
-    lines = []
-    for variant in ("", "judging"):
-        found = runs.ours([Run(x, seed, 0, variant) for seed in seeds for x in simulators.CLASSIC])
-        lines.append(f"{problems.clipped([x['score'] for x in found.values()]).mean():.3f}")
-    show(["score with judging", "without"], lines)
+def evaluating_cost(seeds):
+    """The generated families at their own budgets, with and without the evaluator's episodes."""
+    scores = []
+    for variant in ("", "evaluating"):
+        cases = [Run(name, seed, 0, variant) for seed in seeds for name in problems.FAMILIES]
+        found = [x for x in runs.ours(cases).values() if x["return"] is not None]
+        scores.append(problems.clipped([each["score"] for each in found]))
+    costs = scores[1] - scores[0]
+    cost = f"{costs.mean():+.3f} ± {2 * costs.std() / len(costs) ** 0.5:.3f}"
+    figures = f"{scores[0].mean():.3f}", f"{scores[1].mean():.3f}", cost
+    show(["runs", "score with them", "without", "cost"], [len(costs), *figures])
