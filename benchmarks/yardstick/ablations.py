@@ -48,7 +48,7 @@ WITHOUT = {
     "leaps": lambda: _settings(leap_weight=0),
     "relevance": lambda: mock.patch.object(steps, "relevance", lambda x, _: np.ones(len(x))),
     "duels between learned policies": lambda: _evaluator(longest_duel=0),
-    "evaluating": lambda: _evaluator(report_share=0, table_report_share=0),
+    "evaluating": lambda: _evaluator(report_share=1e-9, table_report_share=1e-9),
 }
 RANDOM_FACTORS = "random factors"
 

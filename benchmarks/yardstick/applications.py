@@ -113,7 +113,7 @@ PROBLEMS = {
         episodes=1,
         rule=autopilot,
         guess=(0.026, 3.1, 0.62, 0.0056, 8.6, 0.83, 0.042, 0.14),
-        constant=(0.0404, 0.1673, 0.0039),
+        constant=(0.1123, 0.2051, 0.2021),
     ),
     "EV2Gym of 10": ev2gym(10),
     "EV2Gym of 20": ev2gym(20),

@@ -53,7 +53,9 @@ class Recorder:
                 if whole and index:
                     break
                 self.seen, self.info = self.env.reset(seed=seed + index)
-            x, mask = np.array(self.seen, float), self.info.get("action_mask")
+            x = np.array(self.seen, float)
+            is_menu = isinstance(self.policy.space, gym.spaces.Discrete)
+            mask = self.info.get("action_mask") if is_menu else None
             a = np.clip(act(x[None], None if mask is None else mask[None])[0], -1, 1)
             action = as_element(self.policy.space, self.policy.rows(a))
             later, reward, ended, cut, self.info = self.env.step(action)

@@ -36,7 +36,7 @@ class Simulator:
         bounds: Of the actions, where the env's own are infinite.
         reads_env: Whether the rule needs more of the env than its observation and constants.
         constant: The best constant action, where it and `guess` come from a longer search than
-            `yardsticks` has time for. That search used reset seeds from 1000 up.
+            `yardsticks` has time for, on other seeds.
         unseen: Makes the env that policies are scored on, if that is not the one they learn on.
     """
 

@@ -205,12 +205,7 @@ class Agent(ABC, HasSpaces):
         with _progress.bar(count, "samples", progress_bar) as bar:
             started = time.perf_counter()
             for found in self._rounds(end, wanted, bar.update):
-                (name, figure), missed = self._shortfall(), ""
-                if wanted is not None and self.num_timesteps >= end and figure > wanted:
-                    missed = (
-                        f"the budget ran out with {name} at {figure:.3g}, above the tolerance of "
-                        f"{wanted:g}; learn on to meet it"
-                    )
+                missed = self._missed(wanted) if self.num_timesteps >= end else ""
                 record = self._record(found, started, missed)
                 bar.set_postfix_str(progress_of(record))
                 verdict = callback(record) if callback else None
@@ -228,6 +223,18 @@ class Agent(ABC, HasSpaces):
                 "LoRaPI has; leave it out."
             )
         return None if tolerance is None else _checks.real("tolerance", tolerance)
+
+    def _missed(self, tolerance: float | None) -> str:
+        """What to say, once the budget is spent, if the tolerance has not been met."""
+        if tolerance is None:
+            return ""
+        name, figure = self._shortfall()
+        if figure <= tolerance:
+            return ""
+        return (
+            f"the budget ran out with {name} at {figure:.3g}, above the tolerance of "
+            f"{tolerance:g}; learn on to meet it"
+        )
 
     def _shortfall(self) -> tuple[str, float]:
         """What a tolerance is compared with, and its name."""

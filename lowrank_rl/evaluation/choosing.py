@@ -72,23 +72,24 @@ class Chooser:
         arena = self.arena_leaving(allowances.report_steps).within(allowances.search_steps)
         taken = self._usual_actions()
         known = standing.alternatives.get("constant")
-        hints = [known.vector] if isinstance(known, ConstantAction) else []
+        earlier = [known.vector] if isinstance(known, ConstantAction) else []
+        hints = earlier
         predicted = self.learner.constant_returns(allowances.plan.length) if use_model else None
         if predicted:
             model = ModelArena(predicted, arena.seeds)
             episodes = allowances.settings.model_search_episodes
             guess = ConstantSearch(model, task.spaces.actions, np.asarray).best(episodes, taken)
-            hints += [] if guess is None else [guess]
+            hints = earlier if guess is None else [guess, *earlier]
         episodes = allowances.search_episodes
         allowances.plan.searches += 1
         constant_at = functools.partial(ConstantAction.at, task)
         search = ConstantSearch(arena, task.spaces.actions, constant_at)
         action = search.best(episodes, taken, hints, standing.alternatives["random"])
         allowances.plan.has_searched = True
-        if allowances.is_full_search_due:
+        if episodes and allowances.is_full_search_due:
             standing.searched_at = allowances.plan.end
         standing.plain = "random" if action is None else "constant"
-        if action is not None and not (known and np.array_equal(action, hints[0])):
+        if action is not None and not any(np.array_equal(action, x) for x in earlier):
             self._take_constant(constant_at(action))
 
     def _take_constant(self, constant: ConstantAction) -> None:
@@ -127,17 +128,13 @@ class Chooser:
                 if name and name != held and standing.can_play(name):
                     self._offer_place_to(name)
 
-    def _arena_for_alternatives(self) -> SimulatorArena:
-        """A close duel may take half of the report's steps. A followed alternative has no rival."""
-        return self.arena_leaving(self.allowances.report_steps // 2)
-
     def _challenge_alternative(self) -> None:
         standing = self.allowances.standing
         is_baseline = standing.following == "baseline"
         needed = CONFIDENCE.overrule if is_baseline else CONFIDENCE.replace
         duel = Duel(standing.learned, standing.followed, needed)
-        arena = self._arena_for_alternatives()
-        duel.play(arena, 2 * self.allowances.challenge_pairs)
+        arena = self.arena_leaving(self.allowances.report_steps)
+        duel.play(arena, self.allowances.settings.longest_duel)
         standing.challenged_at = arena.sampler.budget.account.steps
         standing.contest = duel.gains or standing.contest
         if duel.challenger_wins:
@@ -152,7 +149,8 @@ class Chooser:
         is_table = self.allowances.plan.is_table and not standing.following
         challenger = standing.alternatives[name]
         duel = Duel(challenger, standing.followed, CONFIDENCE.overrule, discounted_too=is_table)
-        arena = self._arena_for_alternatives()
+        # If the alternative wins, the report needs no rival. So it may play in the rival's steps.
+        arena = self.arena_leaving(self.allowances.report_steps // 2)
         duel.play(arena, self.allowances.settings.longest_duel, ends_when_behind=True)
         if duel.challenger_wins:
             standing.contest = [] if standing.following else [-gain for gain in duel.gains]

@@ -23,9 +23,10 @@ from lowrank_rl.spaces.codec import Codec
 class Origin(enum.IntEnum):
     """Where a try comes from. The later ones are more likely to owe their lead to luck."""
 
-    LIKELY = 0
-    SCREENED = 1
-    REFINED = 2
+    HINTED = 0
+    LIKELY = 1
+    SCREENED = 2
+    REFINED = 3
 
 
 class Try(NamedTuple):
@@ -71,10 +72,11 @@ class ConstantSearch:
         trying = max(episodes - int(settings.duel_share * episodes), settings.first_tries)
         trying = min(trying + (episodes - trying) % 2, episodes)
         screening = min(max(int(settings.screening_share * episodes), settings.first_tries), trying)
-        likely = [*hints, policies.idle(self.codec), taken.mean(axis=0)]
+        likely = [policies.idle(self.codec), taken.mean(axis=0)]
+        self._try_new(hints, Origin.HINTED, trying)
         self._try_new(likely, Origin.LIKELY, trying)
         if not self._tries:
-            return self._valid(likely[0])
+            return self._valid([*hints, *likely][0])
         if random is not None and len(self._tries) < trying:
             for episode in self.arena.play([(random, self._seed)]):
                 self._tries.append(Try(None, random, Origin.SCREENED, episode))
@@ -121,9 +123,11 @@ class ConstantSearch:
                 return
             factors = reach ** np.linspace(-1, 1, 2 * per_side + 1)
             scaled = [idle + factor * (leaders[0] - idle) for factor in factors]
-            before = self._ranked_constants()[0]
-            self._try_new(scaled, Origin.REFINED, until)
-            if self._ranked_constants()[0] is before:
+            best = max(each.episode.total for each in self._tries if each.action is not None)
+            totals = [each.episode.total for each in self._try_new(scaled, Origin.REFINED, until)]
+            if totals and np.allclose(totals, best, rtol=1e-9, atol=0):  # a plateau: look further
+                reach = min(reach**2, 1 / min(settings.levels))
+            elif max(totals, default=best) <= best:
                 reach **= 1 / (per_side + 1)
 
     def _evolve(self, until: int, population: int) -> None:
@@ -149,12 +153,16 @@ class ConstantSearch:
             strategy.tell(list(zip(points, costs, strict=True)))
 
     def _winner(self, pairs: int) -> Try:
-        """The best likely constant holds its place against the best of each origin in turn."""
+        """The likeliest constant holds its place against the best of each origin in turn."""
         ranked = sorted(self._tries, key=lambda each: -each.episode.total)
-        holder, *other_likely = (each for each in ranked if each.origin == Origin.LIKELY)
-        leaders = {each.origin: each for each in reversed(ranked)}
-        ahead = [x for x in leaders.values() if x.episode.total > holder.episode.total]
-        challengers = sorted(ahead, key=lambda each: -each.episode.total) + other_likely[:1]
+        holder = min(ranked, key=lambda each: each.origin)
+        leaders = {each.origin: each for each in reversed(ranked) if each is not holder}
+        challengers = [
+            each
+            for each in ranked
+            if each is leaders.get(each.origin)
+            and (each.origin <= Origin.LIKELY or each.episode.total > holder.episode.total)
+        ]
         for challenger in challengers:
             if not pairs:
                 break
@@ -166,7 +174,7 @@ class ConstantSearch:
             holder = challenger if duel.challenger_wins else holder
         return holder
 
-    def _try_new(self, actions: Iterable[Floats], origin: Origin, until: int) -> None:
+    def _try_new(self, actions: Iterable[Floats], origin: Origin, until: int) -> list[Try]:
         """Try those that differ from all so far, until there have been that many tries in all."""
         known = self._ranked_constants()
         batch: list[Floats] = []
@@ -176,7 +184,7 @@ class ConstantSearch:
             tolerance = np.where(self.codec.whole, 0, self.settings.same * size)
             if not any((np.abs(each - action) <= tolerance).all() for each in known + batch):
                 batch.append(action)
-        self._try(batch, origin)
+        return self._try(batch, origin)
 
     def _try(self, actions: list[Floats], origin: Origin) -> list[Try]:
         """Play them on the first seed, as far as the steps go."""

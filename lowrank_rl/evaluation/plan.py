@@ -89,7 +89,7 @@ class Allowances:
         """For a duel with a policy that the user has. Small calls save up for one."""
         steps = max(self.plan.end - self.standing.challenged_at, self.plan.size)
         pairs = min(self._pairs_due(steps), self.settings.longest_duel)
-        return pairs if pairs > 1 else 0
+        return pairs if pairs >= self.settings.fewest_pairs else 0
 
     @property
     def duel_pairs(self) -> int:
@@ -111,8 +111,11 @@ class Allowances:
 
     @property
     def search_episodes(self) -> int:
-        """For the search for the best constant. It halves with each try that has failed."""
-        if self.plan.has_searched or not self.has_verdict:
+        """For the search for the best constant. It halves with each try that has failed.
+
+        Beside a baseline a constant is never the report's rival, so the model's best must do.
+        """
+        if self.plan.has_searched or not self.has_verdict or self.standing.can_play("baseline"):
             return 0
         episodes = self.settings.shortest_search
         if self.is_full_search_due:

@@ -124,8 +124,10 @@ def _remarks(allowances: Allowances, found: Report) -> list[str]:
 
 
 def _enough(allowances: Allowances) -> int:
-    """The budget of a call whose report has twice the fewest episodes."""
-    return round(2 * allowances.settings.fewest_pairs / allowances.share) * allowances.plan.length
+    """The budget of a call that leaves room to spare for a verdict."""
+    settings = allowances.settings
+    episodes = settings.advised_episodes * settings.report_share / allowances.share
+    return round(episodes) * allowances.plan.length
 
 
 def _too_few(allowances: Allowances) -> str:

@@ -27,12 +27,14 @@ class Confidence:
 class EvaluatorSettings:
     """Each is followed by its meaning."""
 
-    report_share: float = 0.1
+    report_share: float = 0.12
     """Of a call's budget, for the policy's episodes in the report. Its rival gets as many."""
     table_report_share: float = 0.05
     """The same where any pair can be sampled, since episodes then teach less than other samples."""
     fewest_pairs: int = 3
-    """Of episodes, for a verdict."""
+    """Of episodes, for a verdict, and that small calls save up for a duel."""
+    advised_episodes: int = 60
+    """A call that holds too few episodes is advised to hold this many; more, for a table."""
     ample_episodes: int = 10
     """A report needs no more episodes than this, and as many as fit into `ample_steps`."""
     ample_steps: int = 2000
@@ -43,7 +45,7 @@ class EvaluatorSettings:
     """In pairs of episodes."""
     round_share: float = 0.5
     """The most steps that the duels after a round may take, over the round's own."""
-    search_share: float = 1.4
+    search_share: float = 1.2
     """The episodes of the search for the best constant action, over the pairs in the report."""
     shortest_search: int = 8
     """In episodes. A search that only follows up a recent one has no more than this."""
