@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 import lowrank_rl as lr
+from lowrank_rl.agents.agent import learner_of
 
 ROOT = Path(__file__).parent.parent
 
@@ -208,3 +209,9 @@ class Scripted(gym.Env):
         self.state, self.age = np.array(state, float), self.age + 1
         over = self.age == self.steps
         return self.state[: self.seen], float(reward), over and self.ends, over > self.ends, {}
+
+
+def kept_by(agent):
+    """How many transitions its store holds, with those that no fit is shown."""
+    store = learner_of(agent).store
+    return sum(map(store.count, store.sources))

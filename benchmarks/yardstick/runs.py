@@ -79,7 +79,8 @@ def _truth(problem, agent):
 
     def predict(observation, state, action_masks=None):
         policy = standing.alternatives[against]
-        return acting.predict(policy, observation, state, None, action_masks)
+        states = policy.task.spaces.states.encode(observation)
+        return acting.predict(policy, observation, states, state, None, action_masks)
 
     rival = problem.returns(types.SimpleNamespace(predict=predict), _EPISODES_FOR_TRUTH)
     gains = standing.match.gains("policy", against)

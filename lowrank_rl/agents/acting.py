@@ -1,24 +1,67 @@
 """`predict`: from observations, and the `state` that the caller carries, to the env's actions."""
 
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl.algorithms.decisions.policy import BestEffect
 from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.algorithms.user_policies import Baseline, Prompt
+from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.data.headings import key_of, role_of
+from lowrank_rl.data.sources import Reader
 from lowrank_rl.simulators import action_masks
 from lowrank_rl.spaces.problem import Spaces
 
 
+def states_in(observation: Any, policy: Policy, reader: Callable[[], Reader]) -> Any:
+    """One observation, a batch or a table, in the learner's form."""
+    codec = policy.task.spaces.states
+    is_table = hasattr(observation, "columns")
+    if _is_one_row(observation):
+        observation = dict(observation.items())
+    if isinstance(observation, Mapping) and not _is_element(observation, reader().states):
+        if all(np.ndim(cell) == 0 for cell in observation.values()):
+            return reader().observations({key: [x] for key, x in observation.items()})[0]
+        is_table = True
+    if is_table and _has_headings(observation, reader().states):
+        return reader().observations(observation)
+    if isinstance(policy, BestEffect):
+        vectors = codec.vectors(observation)
+        codec.encode(codec.element(np.where(np.isnan(vectors), 0, vectors)))  # it checks the rest
+        return vectors
+    return codec.encode(observation)
+
+
+def _is_one_row(observation: Any) -> bool:
+    """Whether it is a row of a data frame, whose index holds the headings."""
+    is_series = hasattr(observation, "iloc") and not hasattr(observation, "columns")
+    return is_series and all(isinstance(each, str) for each in observation.index)
+
+
+def _is_element(observation: Mapping[Any, Any], states: SpaceColumns) -> bool:
+    """Whether a dict is of a `Dict` space, and holds no labels."""
+    keys = states.codec.description.get("keys")
+    has_text = any(np.asarray(each).dtype.kind in "UO" for each in observation.values())
+    return bool(keys) and not (has_text and any(states.texts))
+
+
+def _has_headings(table: Any, states: SpaceColumns) -> bool:
+    """A frame for an agent that knows no headings is a batch, unless it has the usual ones."""
+    if isinstance(table, Mapping) or states.naming.columns.get("state") or states.keys:
+        return isinstance(table, Mapping) or any(isinstance(each, str) for each in table.columns)
+    return any(role_of(key_of(each) or "") == "state" for each in table.columns)
+
+
 def predict(
-    policy: Policy, observation: Any, state: Any, episode_start: Any, given_masks: Any
+    policy: Policy, observation: Any, states: Any, state: Any, episode_start: Any, given_masks: Any
 ) -> tuple[Any, Any]:
-    """See `Agent.predict`."""
+    """See `Agent.predict`. `states` are the observations in the learner's form."""
     task, spaces = policy.task, policy.task.spaces
-    states = spaces.states.encode(observation)
     shape = states.shape if spaces.numbered else states.shape[:-1]
     count = math.prod(shape)
     states = states.reshape(count, *states.shape[len(shape) :])

@@ -1,6 +1,7 @@
 """The verbs that every agent shares: learn, predict, report, export, save and load."""
 
 import dataclasses
+import functools
 import logging
 import time
 from abc import ABC, abstractmethod
@@ -16,6 +17,7 @@ from lowrank_rl.agents import options as saved_options
 from lowrank_rl.agents.discounts import gamma_of
 from lowrank_rl.agents.records import Round, progress_of, round_from, round_of
 from lowrank_rl.algorithms import schedule
+from lowrank_rl.algorithms.decisions import log as decision_log
 from lowrank_rl.algorithms.learner import Learner, Summary, Task
 from lowrank_rl.algorithms.policies import Policy
 from lowrank_rl.algorithms.replay import ReplayLearner
@@ -294,10 +296,15 @@ class Agent(ABC, HasSpaces):
         A batch of `Tuple` or `Dict` actions comes part by part, as Gymnasium's vector envs take it;
         with `episode_start`, which Stable-Baselines3 passes, it comes env by env.
 
+        A data frame, or a dict of columns or of one row's cells, is read by the headings that the
+        agent was told, with their text labels. Text actions come back as their numbers.
+
         `action_masks` flags the allowed actions, as in sb3-contrib. Without it, an agent whose env
         forbids actions goes by the masks that it has seen.
         """
-        return acting.predict(policy_of(self), observation, state, episode_start, action_masks)
+        policy = policy_of(self)
+        states = acting.states_in(observation, policy, functools.partial(reader_of, self))
+        return acting.predict(policy, observation, states, state, episode_start, action_masks)
 
     def report(self) -> Report:
         """How good the policy that `predict` follows is, by episodes that are already paid for.
@@ -472,7 +479,11 @@ def ledger_of(agent: Agent) -> Ledger:
 
 def reader_of(agent: Agent) -> Reader:
     """What reads and writes an agent's transitions as tables and arrays."""
-    return Reader(agent._spaces, agent._learner.task.mask, agent._ledger, agent._learner.store)
+    task, store = agent._learner.task, agent._learner.store
+    takes_blanks = decision_log.takes_blanks(task, store)
+    grows = takes_blanks and agent._simulator is None and agent._spaces.actions.width == 1
+    options = task.is_one_decision, takes_blanks, grows
+    return Reader(agent._spaces, task.mask, agent._ledger, store, *options)
 
 
 def save_within_rounds(agent: Agent, checkpoints: Checkpoints | None) -> None:

@@ -4,8 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from lowrank_rl import _threads
+from lowrank_rl.algorithms import schedule
+from lowrank_rl.algorithms.decisions.log import DecisionLog
+from lowrank_rl.algorithms.decisions.settings import SETTINGS
 from lowrank_rl.algorithms.learner import Learner, Summary
 from lowrank_rl.data import holdout
+from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.evaluation.evaluator import Evaluator
 from lowrank_rl.simulators.sampler import Sampler
 
@@ -67,3 +71,21 @@ def learn_from_told(learner: Learner, evaluator: Evaluator) -> Summary:
     finally:
         learner.store = store
     return summary
+
+
+def learn_from_decisions(
+    learner: Learner, evaluator: Evaluator, sides: tuple[SpaceColumns, SpaceColumns]
+) -> Summary:
+    """The same where each told row is a decision of its own. Every row serves the verdict."""
+    if len(learner.store) < SETTINGS.fewest_rows:
+        return Summary(note=schedule.TOO_FEW)
+    rng = learner.task.rng
+    rng_before = rng.bit_generator.state
+    try:
+        with _threads.one_blas_thread():
+            log = DecisionLog.of(learner.task, learner.store, sides[0])
+            evaluator.after_decisions(log, sides[1])
+    except BaseException:
+        rng.bit_generator.state = rng_before
+        raise
+    return Summary()

@@ -5,21 +5,25 @@ from dataclasses import replace
 from typing import Any, Literal, Self
 
 import gymnasium as gym
+import numpy as np
 
 from lowrank_rl import _checks, _threads, _warnings
 from lowrank_rl._types import Env
 from lowrank_rl.agents import loop
 from lowrank_rl.agents.agent import Agent, reader_of
 from lowrank_rl.algorithms import combined
+from lowrank_rl.algorithms.decisions import log as decision_log
+from lowrank_rl.algorithms.decisions.policy import BestEffect
 from lowrank_rl.algorithms.learner import Learner, Task
 from lowrank_rl.algorithms.lowrank_q.learner import LowRankQLearner
 from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
 from lowrank_rl.algorithms.paper import epochs as loops
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.data.naming import Naming
-from lowrank_rl.data.sources import Told
+from lowrank_rl.data.sources import Told, with_room_for
 from lowrank_rl.data.store import ANSWERS, LOGS
 from lowrank_rl.estimation import LME, Estimator
+from lowrank_rl.evaluation.decisions import DecisionVerdict
 from lowrank_rl.spaces import limits
 from lowrank_rl.spaces.problem import Spaces
 
@@ -136,16 +140,24 @@ class LoRaPI(Agent):
     def ask(self, n: int) -> tuple[Any, Any]:
         """The `n` states and actions worth simulating next: indices, or a `Box`'s elements.
 
-        After a log, every other one is of the experiment that its report names.
+        After a log, every other one is of the experiment that its report names. With one decision a
+        row, all are chosen by leverage.
         """
         learner, count = self._replay("ask"), _checks.whole("n", n)
         learner.store.require_room(count)
-        with _threads.one_blas_thread():
-            states, actions = learner.ask(count)
-        if self._evaluator and (offline := self._evaluator.standing.offline):
-            wanted = offline.estimate
-            rows = learner.task.rng.integers(len(wanted.states), size=(count + 1) // 2)
-            states[::2], actions[::2] = wanted.states[rows], wanted.actions[rows]
+        offline = self._evaluator.standing.offline if self._evaluator else None
+
+        def experiments(wanted: tuple[Any, Any], size: int) -> tuple[Any, Any]:
+            rows = learner.task.rng.integers(len(wanted[0]), size=size)
+            return wanted[0][rows], wanted[1][rows]
+
+        if isinstance(offline, DecisionVerdict):
+            states, actions = experiments(offline.experiments, count)
+        else:
+            with _threads.one_blas_thread():
+                states, actions = learner.ask(count)
+            if offline:
+                states[::2], actions[::2] = experiments(offline.experiments, (count + 1) // 2)
         self._ledger, reader = self._ledger.with_requests(states, actions), reader_of(self)
         return reader.states.for_user(states), reader.actions.for_user(actions)
 
@@ -171,15 +183,17 @@ class LoRaPI(Agent):
                 told before is passed over, with a warning.
             actions: One per transition.
             rewards: One per transition.
-            next_states: One per transition.
+            next_states: One per transition. With `gamma=0` they may be left out.
             terminated: Flags of the transitions that ended an episode. A time limit is no end.
             columns: A table's own heading, or list of headings, for any of `state`, `action`,
-                `reward` or `cost`, `next_state`, `terminated`, `truncated`, `episode` and `step`.
-                With no next state, the episode's next row gives it. The agent remembers them.
+                `reward` or `cost`, `next_state`, `terminated`, `truncated`, `episode`, `step`
+                and `propensity`. With no next state, the episode's next row gives it. The agent
+                remembers them.
             elements: Whether whole numbers are the env's own values, and not places from 0. That
                 matters only for a space with a `start`. The agent remembers it.
         """
-        learner, started = self._replay("tell"), time.perf_counter()
+        self._replay("tell")
+        started = time.perf_counter()
         rest, reader = (actions, rewards, next_states, terminated), reader_of(self)
         told = reader.read(states, rest, columns, elements)
         if self._simulator is not None:
@@ -190,13 +204,32 @@ class LoRaPI(Agent):
                 "and they are passed over"
             )
         if count := len(told.steps.rewards):
+            self._widen(with_room_for(told.ledger.naming, self._spaces), told.ledger.naming)
             self._keep(told)
         if self._ledger.awaits_fit:
             assert self._evaluator is not None
-            summary = loop.learn_from_told(learner, self._evaluator)
+            learner = self._replay("tell")
+            if decision_log.suits(learner.task, learner.store):
+                summary = loop.learn_from_decisions(learner, self._evaluator, reader_of(self).sides)
+            else:
+                summary = loop.learn_from_told(learner, self._evaluator)
             self._ledger = replace(self._ledger, awaits_fit=False)
             self._record(summary, started, f"told {count or told.repeats:,} transitions")
         return self
+
+    def _widen(self, spaces: Spaces, naming: Naming) -> None:
+        """Take more actions, which only an agent with one decision a row is ever asked to."""
+        if spaces is self._spaces:
+            return
+        assert self._evaluator is not None
+        new = naming.texts["action"][0][self._spaces.actions.count :]
+        _warnings.warn(f"the log has the new actions {', '.join(map(repr, new)):.200}")
+        store, standing = self._learner.store, self._evaluator.standing
+        self._set_task(replace(self._learner.task, spaces=spaces), self.periods, None)
+        self._learner.store = store
+        if isinstance(standing.learned, BestEffect):
+            self._evaluator.standing.learned = standing.learned.for_task(self._learner.task)
+            self._evaluator.standing.offline = standing.offline
 
     def _keep(self, told: Told) -> None:
         """Store all that was told, or none of it, and note that a fit is owed."""
@@ -204,9 +237,10 @@ class LoRaPI(Agent):
         store.require_room(len(told.steps.rewards))
         before = store.mark()
         ledger = replace(told.ledger, awaits_fit=True)
+        steps = told.steps._replace(told_after=np.full(len(told.asked), len(store), np.int32))
         try:
-            store.add(LOGS, told.steps.select(~told.asked))
-            store.add(ANSWERS, told.steps.select(told.asked))
+            store.add(LOGS, steps.select(~told.asked))
+            store.add(ANSWERS, steps.select(told.asked))
         except BaseException:
             store.roll_back(before)
             raise

@@ -43,6 +43,12 @@ class Task:
         return self.discount == 1 and self.periods is None
 
     @property
+    def is_one_decision(self) -> bool:
+        """Whether nothing that follows an action counts, but for its own reward."""
+        pays_at_deadline = self.terminal_values is not None and self.terminal_values.any()
+        return self.discount == 0 or (self.periods == 1 and not pays_at_deadline)
+
+    @property
     def gamma(self) -> float:
         """The discount to plan with. A hair below 1, a policy that never ends still has a value."""
         return 1 - 1e-5 if self.undiscounted else self.discount

@@ -115,9 +115,15 @@ class UserPolicy:
 def _parameters(predict: Any) -> set[str]:
     """The names of its arguments, but for the first, which is the observation by any name."""
     try:
-        return set(list(inspect.signature(predict).parameters)[1:])
+        parameters = list(inspect.signature(predict).parameters.values())
     except (TypeError, ValueError):
         return set()
+    names = {each.name for each in parameters[1:]}
+    passes_any_on = any(each.kind == each.VAR_KEYWORD for each in parameters)
+    if passes_any_on and not hasattr(getattr(predict, "__self__", None), "fit"):
+        # A wrapper around an agent. An estimator, which has `fit`, would refuse these.
+        names |= {"state", "episode_start", "deterministic"} - {parameters[0].name}
+    return names
 
 
 def _is_action(value: Any, actions: Codec) -> bool:

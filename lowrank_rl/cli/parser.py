@@ -68,6 +68,7 @@ def build() -> argparse.ArgumentParser:
     )
     ask = command(tables.ask, "ask", "Write the next pairs to simulate, as CSV.")
     tell = command(tables.tell, "tell", "Learn from results or logs in tables.")
+    predict = command(tables.predict, "predict", "Give the agent's action for each row of a table.")
     export = command(runs.export, "export", "Write a saved agent's policy as ONNX.")
 
     for child in (train, evaluate, diagnose, solve):
@@ -127,7 +128,9 @@ def build() -> argparse.ArgumentParser:
     export.add_argument("file", type=Path, help="what train --out, tell or agent.save wrote")
     export.add_argument("onnx", type=Path, nargs="?", help="default: the same name, with .onnx")
     export.add_argument("--out", type=Path, help="the same, as a flag")
-    for child in (solve, ask):
+    predict.add_argument("file", type=Path, help="what train --out, tell or agent.save wrote")
+    predict.add_argument("table", help="a CSV, .xlsx or Parquet file with the state's columns")
+    for child in (solve, ask, predict):
         child.add_argument("--out", type=Path, help="write a CSV file, instead of printing")
     tell.add_argument("--out", type=Path, help="write each state's action and value to a CSV file")
     train.add_argument("--agent", default="LoRaPI", help=f"{_AGENT_HELP} (default: LoRaPI)")

@@ -1,4 +1,4 @@
-"""The commands that read and write tables: solve, ask and tell."""
+"""The commands that read and write tables: solve, ask, tell and predict."""
 
 import contextlib
 from argparse import Namespace
@@ -9,9 +9,10 @@ import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks, _files, _warnings
-from lowrank_rl.agents.agent import ledger_of, reader_of
+from lowrank_rl.agents.agent import ledger_of, policy_of, reader_of
 from lowrank_rl.agents.discounts import default_gamma
 from lowrank_rl.agents.lora import LoRaPI, named
+from lowrank_rl.algorithms.policies import Observed
 from lowrank_rl.cli.runs import problem_of, report, spare
 from lowrank_rl.data import inference, text
 from lowrank_rl.data.naming import Naming
@@ -87,8 +88,10 @@ def ask(arguments: Namespace) -> None:
             own.get("reward") or own.get("cost") or ["cost" if spaces_of(agent).costs else "reward"]
         )
         later = own.get("next_state") or [f"next_{each}" for each in reader.states.headings]
-        outcome = f"{paid[0]} and {', '.join(later)}"
-        print(f"Asked for {count:,} in {arguments.out}. Add the columns {outcome}, then tell.")
+        outcome = f"columns {paid[0]} and {', '.join(later)}"
+        if reader.is_one_decision:
+            outcome = f"column {paid[0]}"
+        print(f"Asked for {count:,} in {arguments.out}. Add the {outcome}, then tell.")
     else:
         print(text.as_csv(list(columns), rows), end="")
 
@@ -98,12 +101,15 @@ def tell(arguments: Namespace) -> None:
     _check_out(arguments.out, arguments.file, *arguments.tables)
     with _files.exclusive(arguments.file):
         known = arguments.file.exists() or arguments.env or (arguments.states and arguments.actions)
-        sheets = [] if known else [sheet_of(x, arguments.columns) for x in arguments.tables]
+        sheets = [
+            sheet_of(each, arguments.columns, _is_one_decision(arguments))
+            for each in ([] if known else arguments.tables)
+        ]
         agent = _agent(arguments, sheets)
         if arguments.out and not spaces_of(agent).numbered:
             raise ValueError(
                 f"--out lists every state, but those of {arguments.file} are continuous; "
-                "leave it out, and call predict on the loaded agent."
+                "leave it out, and run lowrank-rl predict on a table of states."
             )
         before = ledger_of(agent).told
         for table in sheets or arguments.tables:
@@ -119,6 +125,40 @@ def tell(arguments: Namespace) -> None:
         report(agent)
     if arguments.out:
         text.write_csv(arguments.out, list(columns), zip(*columns.values(), strict=True))
+
+
+def _is_one_decision(arguments: Namespace) -> bool:
+    return bool(arguments.gamma == 0 or arguments.periods == 1)
+
+
+def predict(arguments: Namespace) -> None:
+    """Print or write a table with the agent's action after each row, by its label."""
+    _check_out(arguments.out, arguments.file, arguments.table)
+    agent = LoRaPI.load(arguments.file)
+    reader = reader_of(agent)
+    policy = policy_of(agent)
+    if (agent.periods or 1) > 1 or policy.lags:
+        raise ValueError(
+            f"The policy in {arguments.file} depends on the period or on earlier steps, which a "
+            "table of states does not give; load it in Python, and pass predict its state."
+        )
+    sheet = reader.states_sheet(arguments.table)
+    states = reader.observations(sheet)
+    actions = reader.actions.columns(policy.act(Observed(states, np.zeros(len(states), int))))
+    places = {heading: place for place, heading in enumerate(sheet.header)}
+    given = [*sheet.others, *sheet.columns.values()]
+    given.sort(key=lambda column: places.get(column.name, len(places)))
+    header = [str(column.name) for column in given]
+    header += [f"recommended {name}" if name in header else name for name in actions]
+    cells = [column.astype(object).where(column.notna(), None).tolist() for column in given]
+    if sheet.unit == "line":
+        cells = [list(map(text.as_it_came, column)) for column in cells]
+    rows = zip(*cells, *actions.values(), strict=True)
+    if arguments.out:
+        text.write_csv(arguments.out, header, rows)
+        print(f"Wrote {len(states):,} rows to {arguments.out}, with {header[-1]} last.")
+    else:
+        print(text.as_csv(header, rows), end="")
 
 
 def _policy(agent: LoRaPI) -> dict[str, list[Any]]:
@@ -172,7 +212,9 @@ def _agent(arguments: Namespace, logs: list[Sheet]) -> LoRaPI:
 
 def _from_logs(arguments: Namespace, logs: list[Sheet]) -> LoRaPI:
     """A space that no flag gives is inferred, and printed."""
-    found, periods = inference.spaces(logs), arguments.periods
+    # --out lists every state, and so needs them numbered.
+    found = inference.spaces(logs, _is_one_decision(arguments) and not arguments.out)
+    periods = arguments.periods
     gamma = default_gamma(periods) if arguments.gamma is None else arguments.gamma
     bare = _Bare(arguments, found)
     spaces = bare.observation_space, bare.action_space

@@ -4,7 +4,7 @@ import math
 import numbers
 import re
 import unicodedata
-from datetime import UTC, datetime
+from decimal import Decimal
 from typing import Any
 
 from lowrank_rl.data.text import unguarded
@@ -17,9 +17,6 @@ _NUMBER = re.compile(r"[-+(]?[.,]?\d[\d.,/]*([eE][-+]?\d+)?%?\)?")
 _FORMULA_ERROR = re.compile(
     r"#(N/A|NV|N/D|NAME\?|NOM\?|[A-ZÜ]+(/0)?!|GETTING_DATA|#{2,})|Err:\d{3}"
 )
-TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
-DOTTED_DATE = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})(?!\d)")
-"""With dots, the day comes first wherever they are used."""
 MOST_FLAGS = 6
 """Distinct cells in a column of flags, which may be spelt in several ways."""
 _INVISIBLE = str.maketrans("\u00a0", " ", "\ufeff\u200b")
@@ -56,23 +53,7 @@ def is_number(cell: Any) -> bool:
     """Whether it is one, or is written like one in some country."""
     if isinstance(cell, str):
         return bool(_NUMBER.fullmatch(cell.translate(_TRIMMINGS).strip()))
-    return isinstance(cell, numbers.Real)
-
-
-def moment(cell: Any) -> float:
-    """A date or a time in seconds. Raises `ValueError` with the fix."""
-    text = re.sub(r"(?<![\d:])(?=\d:)", "0", canonical(cell).strip())
-    text = re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", text)
-    if dotted := DOTTED_DATE.match(text):
-        text = f"{dotted[3]}-{dotted[2]:0>2}-{dotted[1]:0>2}{text[dotted.end() :]}"
-    try:
-        found = datetime.fromisoformat(f"1970-01-01 {text}" if TIME_OF_DAY.match(text) else text)
-    except ValueError:
-        raise ValueError(
-            "write a number, or a date as 2025-12-31 or 2025-12-31 23:59; or pass "
-            "columns={'step': None} if the rows are in order"
-        ) from None
-    return found.replace(tzinfo=found.tzinfo or UTC).timestamp()
+    return isinstance(cell, numbers.Real | Decimal)
 
 
 def are_flags(distinct: set[Any]) -> bool:

@@ -25,12 +25,16 @@ class SpaceColumns:
         role: `"state"` or `"action"`.
         labels: Of each element, for a labelled model.
         naming: The user's own headings and labels, and whether whole numbers are the space's own.
+        takes_blanks: Whether a number may be missing, as NaN, and any axis may hold labels.
+        grows: Whether there may be more labels than the space has room for, as it can be widened.
     """
 
     codec: Codec
     role: str
     labels: Sequence[str] | None
     naming: Naming
+    takes_blanks: bool = False
+    grows: bool = False
 
     @property
     def keys(self) -> list[str]:
@@ -103,16 +107,22 @@ class SpaceColumns:
         for role in [self.role, *["next_state"] * (self.role == "state")] * (self.labels is None):
             keys = sheet.keys(role)
             for axis, key in enumerate(keys if len(keys) == codec.width else ()):
-                if not (found[axis] or (codec.whole[axis] and sheet.holds_text(key))):
+                if not (found[axis] or self._starts_labels(sheet, key, axis)):
                     continue
-                found[axis] += sorted({*sheet.texts(key)} - {*found[axis]}, key=cells.natural_order)
-                if len(found[axis]) > (room := codec.high[axis] - codec.low[axis] + 1):
+                found[axis] = list(dict.fromkeys(found[axis] + sheet.levels(key)))
+                room = codec.high[axis] - codec.low[axis] + 1 if codec.whole[axis] else np.inf
+                if len(found[axis]) > room and not (self.grows and self.texts[axis]):
                     raise ValueError(
-                        f"{sheet.name}: {sheet.columns[key].heading} has {len(found[axis])} labels "
+                        f"{sheet.name}: {sheet.heading(key)} has {len(found[axis])} labels "
                         f"({', '.join(found[axis]):.200}), but its space has {room:g} values; "
                         "spell each label one way, or start a new agent with a larger space."
                     )
         return found
+
+    def _starts_labels(self, sheet: Sheet, key: str, axis: int) -> bool:
+        if self.codec.whole[axis]:
+            return sheet.holds_text(key)
+        return self.takes_blanks and sheet.is_category(key)
 
     def from_sheet(self, sheet: Sheet, role: str, skipped: Bools | None = None) -> Floats:
         """From the columns of a role, of which the `skipped` rows may hold anything."""
@@ -127,11 +137,17 @@ class SpaceColumns:
                 f"holds {codec.width} numbers; give each a column, {role}_0 to "
                 f"{role}_{codec.width - 1}, or list their headings in columns=."
             )
-        columns = [
-            _places(sheet, key, labels, skipped) if labels else sheet.numbers(key, skipped)
-            for key, labels in zip(keys, self.texts, strict=True)
-        ]
-        return self._from_axes(np.column_stack(columns))
+        pairs = zip(keys, self.texts, strict=True)
+        return self._from_axes(np.column_stack([self._axis(sheet, *x, skipped) for x in pairs]))
+
+    def _axis(self, sheet: Sheet, key: str, labels: list[str], skipped: Bools | None) -> Floats:
+        """Where blanks are taken, so is a label that has never been told. It reads as −1."""
+        if not self.takes_blanks:
+            return _places(sheet, key, labels, skipped) if labels else sheet.numbers(key, skipped)
+        if labels:
+            return np.where(sheet.empty(key), np.nan, _places(sheet, key, labels, True))
+        is_blank = sheet.missing(key) | (False if skipped is None else skipped)
+        return np.where(is_blank, np.nan, sheet.numbers(key, is_blank))
 
     def warn_if_shifted(self, indices: Ints) -> None:
         """Warn if places from 0 may as well be the space's own values, which start elsewhere."""
@@ -157,6 +173,7 @@ class SpaceColumns:
                 fix += ", or pass elements=True for the env's own values" * bool(space.low.any())
             return ~((values >= 0) & (values < space.count) & (values == np.floor(values))), fix
         if space.name == "observation":
+            fine |= self.takes_blanks and np.isnan(values)
             return np.asarray(~fine.all(axis=1)), "use finite numbers"
         margin = 1e-5 * (space.high - space.low)
         fine &= (values >= space.low - margin) & (values <= space.high + margin)
@@ -188,12 +205,12 @@ class SpaceColumns:
         return ", ".join(repr(each[0]) for each in self.columns(np.array([value])).values())
 
 
-def _places(sheet: Sheet, key: str, known: Sequence[str], skipped: Bools | None) -> Floats:
+def _places(sheet: Sheet, key: str, known: Sequence[str], skipped: Bools | bool | None) -> Floats:
     """Where each row's label stands among the known ones."""
     exact = {cells.label(label): place for place, label in enumerate(known)}
     index = {cells.canonical(label): place for label, place in exact.items()} | exact
     labels, codes = sheet.labels(key)
     found = np.array([index.get(str(x), index.get(cells.canonical(x), -1)) for x in labels])[codes]
-    wrong = (found < 0) & (True if skipped is None else ~skipped)
+    wrong = (found < 0) & np.logical_not(False if skipped is None else skipped)
     sheet.refuse(wrong, key, f"use a label of the problem, such as {known[0]!r}")
     return np.asarray(found)

@@ -1,101 +1,143 @@
-"""Find the header and the rows of a CSV file."""
+"""Find the header of a CSV file, and have pandas read the rows below it as text."""
 
 import csv
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from lowrank_rl import _warnings
-from lowrank_rl.data import cells, rows, text
+from lowrank_rl._types import Bools, Ints
+from lowrank_rl.data import cells, frames, text
 from lowrank_rl.data.headings import Wanted
 from lowrank_rl.data.sheet import Sheet
 
 _DELIMITERS = ",;\t|"
+_LONGEST_HEADER = 10**5  # characters
+_COMMENT = re.compile(r"#(?!\d)")
 
 
-def read(raw: bytes, path: str, wanted: Wanted) -> Sheet:
+class _HeaderLine(NamedTuple):
+    line: int
+    delimiter: str
+    headings: list[str]
+
+
+def read(raw: bytes, path: str, wanted: Wanted, limit: int) -> Sheet:
     """The header is the first line that has what is wanted, with any delimiter."""
-    lines = io.TextIOWrapper(io.BytesIO(_utf8(raw, path)), "utf-8", newline=None)
-    top = list(itertools.islice(lines, rows.LINES_ABOVE))
-    if not any(line.strip() for line in top):
-        raise ValueError(f"{path} is empty; add a header, and one row per transition.")
-    best: tuple[tuple[int, bool], int, str, list[str]] | None = None
-    for (number, line), delimiter in itertools.product(enumerate(top, 1), _DELIMITERS):
-        if line.strip() and not (best and best[0][0] == 0):
-            reader = csv.reader([line[: 10**5]], delimiter=delimiter, skipinitialspace=True)
-            header = next(reader, [])
-            faults = len(wanted.faults(header)), len(header) < 3
-            best = best if best and best[0] <= faults else (faults, number, delimiter, header)
-    assert best is not None
-    _, first, delimiter, header = best
-    places = wanted.places(header, f"{path}, line {first}")
-    while not header[-1].strip():
-        header.pop()
-    found = _rows(itertools.chain(top[first:], lines), header, places, delimiter, first, path)
-    return replace(rows.gathered(found, header, places, path, "line"), semicolons=delimiter == ";")
+    lines = _as_text(raw, path).split("\n")
+    header = _find_header(lines[: frames.LINES_ABOVE], wanted, path)
+    places = wanted.places(header.headings, f"{path}, line {header.line}")
+    rows, numbers = _parsed(lines[header.line :], header, path, limit)
+    width = len(header.headings)
+    payoff = places.get("reward", places.get("cost", 0))
+    _refuse_open_quotes(rows, numbers, header, path)
+    is_kept = ~(_are_comments(rows, payoff) | _repeat_header(rows, header.headings))
+    surplus = rows.iloc[is_kept, width:].map(str.strip).to_numpy().astype(bool)
+    if surplus.any():
+        row = surplus.any(axis=1).argmax()
+        count = width + 1 + np.flatnonzero(surplus[row])[-1]
+        raise ValueError(
+            f"{path}, line {numbers[is_kept][row]}: there are {count} cells under {width} "
+            f"headings; put any cell that holds {header.delimiter!r} in quotes."
+        )
+    rows = rows if is_kept.all() else rows.iloc[is_kept]
+    sheet = frames.sheet_of(rows, header.headings, places, wanted, path, numbers[is_kept], "line")
+    return replace(sheet, semicolons=header.delimiter == ";")
 
 
-def _utf8(raw: bytes, path: str) -> bytes:
+def _as_text(raw: bytes, path: str) -> str:
+    """With plain line ends, and without the padding that old programs leave at the end."""
     try:
         decoded = text.decode(raw)
     except UnicodeError as error:
-        raise ValueError(
-            f"{path} is cut short or not text ({error}); save it as CSV again."
-        ) from None
-    if "\0" in (decoded := decoded.rstrip("\x1a\0"))[:1000]:
+        raise ValueError(f"{path} is {error}; save the table as CSV, .xlsx or Parquet.") from None
+    decoded = decoded.rstrip("\x1a\0")
+    if "\0" in decoded:
         raise ValueError(f"{path} is not text; save the table as CSV, .xlsx or Parquet.")
     if warning := text.garbled(raw, decoded):
         _warnings.warn(f"{path} is not Unicode, and {warning}; if that is wrong, save it as UTF-8")
-    return decoded.encode()
+    return decoded.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _rows(
-    lines: Iterable[str],
-    header: list[str],
-    places: dict[str, int],
-    delimiter: str,
-    above: int,
-    path: str,
-) -> Iterator[list[Any]]:
-    """Each row, as wide as the header, and then its line. Blank rows and comments are left out."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    width, number, payoff = len(header), above + 1, places.get("reward", places.get("cost", 0))
+def _find_header(lines: list[str], wanted: Wanted, path: str) -> _HeaderLine:
+    """If no line will do, give the one with the fewest faults, so that its error is of use."""
+    guesses = []
+    for (number, line), delimiter in itertools.product(enumerate(lines, 1), _DELIMITERS):
+        if line.strip():
+            reader = csv.reader(
+                [line[:_LONGEST_HEADER]], delimiter=delimiter, skipinitialspace=True
+            )
+            headings = next(reader)
+            while len(headings) > 1 and not headings[-1].strip():
+                headings.pop()
+            faults = len(wanted.faults(headings))
+            guesses.append((faults, len(headings) < 3, _HeaderLine(number, delimiter, headings)))
+            if not faults and (headings[1:] or delimiter == _DELIMITERS[-1]):
+                break
+    if not guesses:
+        raise ValueError(f"{path} is empty; add a header, and one row per transition.")
+    return min(guesses, key=lambda guess: guess[:2])[2]
+
+
+def _parsed(lines: list[str], header: _HeaderLine, path: str, limit: int) -> tuple[Any, Ints]:
+    """A frame of text, as wide as the widest line, and the line on which each row starts."""
+    frames.require_rows(len(lines) - 1, path)
+    most_delimiters = max((line.count(header.delimiter) for line in lines), default=0)
+    width = max(most_delimiters + 1, len(header.headings))
+    if width * len(lines) > limit:
+        raise ValueError(
+            f"{path} has {len(lines):,} lines of up to {width:,} cells, past the limit of "
+            f"{limit:,} cells; remove the stray ones."
+        )
     try:
-        for row in reader:
-            if above + reader.line_num > number:
-                _refuse_swallowed(row, width, delimiter, payoff)
-            if len(row) != width:
-                if row and _is_comment(row, payoff):
-                    row = []
-                if "".join(row[width:]).strip():
-                    raise ValueError(
-                        f"{path}, line {number}: there are {len(row)} cells under {width} "
-                        f"headings; put any cell that holds {delimiter!r} in quotes."
-                    )
-                row = row[:width] + [""] * (width - len(row))
-            if (row[0].strip() or "".join(row).strip()) and row != header:
-                yield [*row, number]
-            number = above + reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {number}: {error}; check its quotes.") from None
+        rows = pd.read_csv(
+            io.StringIO("\n".join([header.delimiter * (width - 1) or "_", *lines])),
+            sep=header.delimiter,
+            header=None,
+            names=range(width),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=header.delimiter != "\t",
+        ).iloc[1:]  # that first line fixes the width, which pandas would else take from the next
+    except pd.errors.ParserError:
+        unclosed = np.flatnonzero([line.count('"') % 2 for line in lines])
+        where = f", line {header.line + 1 + unclosed[-1]}" if len(unclosed) else ""
+        raise ValueError(f"{path}{where}: {_OPEN_QUOTE}") from None
+    spans = np.ones(len(rows), int)
+    if len(rows) < len(lines) - (not lines or not lines[-1]):  # some cells hold line breaks
+        spans += rows.map(lambda cell: cell.count("\n")).sum(axis=1).to_numpy()
+    return rows, header.line + 1 + np.cumsum(spans) - spans
 
 
-def _has_payoff(row: list[str], payoff: int) -> bool:
-    return len(row) > payoff and cells.is_number(row[payoff].strip('"'))
+_OPEN_QUOTE = "a quotation mark is not closed, and takes in the rows below it; check its quotes."
 
 
-def _is_comment(row: list[str], payoff: int) -> bool:
+def _refuse_open_quotes(rows: Any, numbers: Ints, header: _HeaderLine, path: str) -> None:
+    """A cell may hold line breaks, but what follows them in it must not look like a row."""
+    for row in [*np.flatnonzero(np.diff(numbers) > 1), *range(len(rows))[-1:]]:
+        for cell in rows.iloc[row]:
+            for line in cell.split("\n")[1:]:
+                parts = line.split(header.delimiter)
+                is_as_wide = len(parts) >= max(len(header.headings) - 1, 3)
+                if is_as_wide and any(map(cells.is_number, parts)):
+                    raise ValueError(f"{path}, line {numbers[row]}: {_OPEN_QUOTE}")
+
+
+def _are_comments(rows: Any, payoff: int) -> Bools:
     """A label may start with # as well, but then its row has a reward."""
-    return bool(re.match(r"#(?!\d)", row[0])) and not _has_payoff(row, payoff)
+    found = np.array([cell[:1] == "#" for cell in rows.iloc[:, 0].tolist()], bool)
+    pairs = rows.iloc[found, [0, payoff]].to_numpy()
+    found[found] = [bool(_COMMENT.match(first)) and not cells.is_number(x) for first, x in pairs]
+    return found
 
 
-def _refuse_swallowed(row: list[str], width: int, delimiter: str, payoff: int) -> None:
-    """A cell may hold line breaks, but what follows them must not look like a row."""
-    inside = (line.split(delimiter) for line in delimiter.join(row).split("\n")[1:])
-    if ("\n" in row[-1] and len(row) < width) or any(
-        len(each) > 2 and _has_payoff(each, payoff) for each in inside
-    ):
-        raise csv.Error("a quotation mark is not closed, and takes in the rows below it")
+def _repeat_header(rows: Any, headings: list[str]) -> Bools:
+    found = np.array(rows.iloc[:, len(headings) - 1].to_numpy() == headings[-1])
+    found[found] = (rows.iloc[found, : len(headings)].to_numpy() == headings).all(axis=1)
+    return found

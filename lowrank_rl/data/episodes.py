@@ -3,7 +3,6 @@
 import numpy as np
 
 from lowrank_rl._types import Bools
-from lowrank_rl.data import headings
 from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.data.store import Transitions
 
@@ -16,7 +15,7 @@ def ends(sheet: Sheet) -> tuple[Bools, Bools]:
     if "terminated" not in sheet.columns:
         return over & ~cut, cut
     ended = sheet.flags("terminated")
-    if headings.key_of(sheet.columns["terminated"].heading) != "terminated" and ended[cut].all():
+    if sheet.heading("terminated").casefold() != "terminated" and ended[cut].all():
         ended &= ~cut
     return ended, (cut | over) & ~ended
 
@@ -30,6 +29,12 @@ def numbered(steps: Transitions, begins: Bools, breaks: Bools) -> Transitions:
     )
 
 
+def standing_alone(steps: Transitions) -> Transitions:
+    """With each row as an episode of its own."""
+    every = np.ones(len(steps.rewards), bool)
+    return numbered(steps, every, every)
+
+
 def chained(steps: Transitions, begins: Bools | None = None) -> Transitions:
     """With trajectories, if the rows mostly follow on from each other.
 
@@ -39,6 +44,8 @@ def chained(steps: Transitions, begins: Bools | None = None) -> Transitions:
     first |= False if begins is None else begins
     same = np.isclose(steps.states[1:], steps.next_states[:-1], 1e-6, 0)
     breaks = np.append(True, ~same.all(axis=tuple(range(1, same.ndim))))
+    if steps.terminated.all():
+        return standing_alone(steps)
     if first.all() or np.mean(~breaks[~first]) < _CHAINED:
         return steps
     return numbered(steps, first | (breaks & (begins is None)), breaks)

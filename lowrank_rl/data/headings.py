@@ -26,6 +26,7 @@ _SYNONYMS = {
     "episode": "episodeid episodenumber episodeindex ep trajectory trajectoryid traj run runid",
     "step": "timestep stepid stepindex t period timestamp datetime date year month week day "
     "hour minute time",
+    "propensity": "",
     "id": "",
 }
 _ROLES = {
@@ -46,6 +47,11 @@ def _plain(cell: Any) -> str:
     """Without case, spaces, punctuation or a unit in brackets."""
     text = unguarded(str(cell)).casefold().replace("’", "'").replace("′", "'")
     return re.sub(r"[(\[][^\d].*|[^\w']|_", "", text)
+
+
+def cleaned(heading: Any) -> str:
+    """A heading as text, without the spaces round it or the apostrophe that guards it."""
+    return unguarded(str(heading).strip())
 
 
 def key_of(cell: Any) -> str | None:
@@ -114,12 +120,16 @@ class Wanted:
         needs: For each thing that the table must have, the roles of which any one will do.
         named: What the user says.
         usual: Headings that are used if the table has them all, such as the keys of a space.
+        warns: Whether to warn of other columns that look as if they matter.
+        has_ends: Whether an episode has several rows, so that a column of flags may mark its end.
     """
 
     roles: Sequence[str]
     needs: Sequence[Sequence[str]]
     named: Named = field(default_factory=dict)
     usual: Named = field(default_factory=dict)
+    warns: bool = True
+    has_ends: bool = True
 
     def faults(self, header: Sequence[Any]) -> list[str]:
         """All that keeps a row from being the header."""
@@ -190,7 +200,7 @@ class Wanted:
     def overlooked(self, unused: dict[str, bool], keys: Sequence[str]) -> Iterator[str]:
         """The headings that look as if they matter. `unused` tells which columns hold flags."""
         known = "terminated" in keys or {"done", "truncated"} <= {*keys}
-        unmarked = not known and "terminated" not in self.named
+        unmarked = self.has_ends and not known and "terminated" not in self.named
         for heading, is_flag in unused.items():
             role, word = role_of(key_of(heading) or ""), _plain(heading)
             near = len(word) > 4 and difflib.get_close_matches(word, _SYNONYMS, 1, 0.85)
@@ -210,7 +220,7 @@ def _place(name: str, header: Sequence[Any]) -> int | None:
 
     Either may leave out what the other has in brackets.
     """
-    if name.strip() in (written := [unguarded(str(each).strip()) for each in header]):
+    if name.strip() in (written := [*map(cleaned, header)]):
         return written.index(name.strip())
     word, aside = _parts(name)
     alike = {p: x[1] for p, x in enumerate(map(_parts, header)) if word and x[0] == word}

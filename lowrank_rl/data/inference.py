@@ -10,11 +10,15 @@ import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks, _warnings
+from lowrank_rl._types import Floats
 from lowrank_rl.data import cells
 from lowrank_rl.data.sheet import Sheet
 
 _CELLS_PER_ROW = 10  # in a table of states; a larger one is learned as vectors
+_PAIRS = 1000  # states times actions for each row, likewise
 _MISSING = "", "na", "nan", "null", "unknown", "missing"
+_CODE = re.compile(r"-?99+(\.9+)?|-?3276[78]|65535|-?214748364[78]")
+_FAR = 3  # times the range of the other values, for such a number to be a code
 _RARE = 20  # times rarer than a label that it is much like, and it may be a slip
 _COMMON = 20  # labels, with which the others are compared
 
@@ -41,16 +45,34 @@ class Inferred(NamedTuple):
     words: tuple[str, str]
 
 
-def spaces(sheets: list[Sheet]) -> Inferred:
-    """Actions keep to the range that was logged. States that are not few are any vector."""
-    states, actions = _axes(sheets, "state", "next_state"), _axes(sheets, "action")
-    states = [x._replace(low=0) if x.whole and 0 < 2 * x.low <= x.high else x for x in states]
+def spaces(sheets: list[Sheet], prefers_vectors: bool) -> Inferred:
+    """Actions keep to the range that was logged. States that are not few are any vector.
+
+    With `prefers_vectors`, as for one decision a row, so are those with several columns or blanks.
+    """
+    seen = _axes(sheets, "state", "next_state")
+    actions = [_as_amount(each, sum(map(len, sheets))) for each in _axes(sheets, "action")]
+    states = [x._replace(low=0) if x.whole and 0 < 2 * x.low <= x.high else x for x in seen]
     count = math.prod(x.high - x.low + 1 if x.whole else math.inf for x in states)
-    few = count <= min(_CELLS_PER_ROW * sum(map(len, sheets)), _checks.MAX_SIDE)
+    rows = sum(map(len, sheets))
+    pairs = count * math.prod(x.high - x.low + 1 for x in actions)
+    is_table = count <= min(_CELLS_PER_ROW * rows, _checks.MAX_SIDE) and pairs <= _PAIRS * rows
+    is_finite = all(each.whole for each in actions)
     observations: gym.Space[Any] = gym.spaces.Box(-np.inf, np.inf, (len(states),), np.float64)
+    has_blanks = any(x.missing(key).any() for x in sheets for key in x.keys("state"))
+    if is_table and not (prefers_vectors and is_finite and (len(states) > 1 or has_blanks)):
+        observations = _space(states)
+    else:
+        states = seen
     texts = {"state": [x.labels for x in states], "action": [x.labels for x in actions]}
     words = f"States: {', '.join(map(str, states))}.", f"Actions: {', '.join(map(str, actions))}."
-    return Inferred(_space(states) if few else observations, _space(actions), texts, words)
+    return Inferred(observations, _space(actions), texts, words)
+
+
+def _as_amount(axis: _Range, rows: int) -> _Range:
+    """Whole amounts, such as prices in cents, with more values than the log has rows."""
+    is_fine = not axis.labels and axis.high - axis.low > max(rows, _checks.MAX_SIDE)
+    return axis._replace(whole=False) if is_fine else axis
 
 
 def _space(axes: list[_Range]) -> gym.Space[Any]:
@@ -74,20 +96,37 @@ def _axes(sheets: list[Sheet], *roles: str) -> list[_Range]:
     found = []
     for axis, first in enumerate(sheets[0].keys(roles[0])):
         columns = [(x, key) for x in sheets for r in roles for key in x.keys(r)[axis : axis + 1]]
-        heading = sheets[0].columns[first].heading
-        if sheets[0].holds_text(first):
+        heading = sheets[0].heading(first)
+        if sheets[0].is_category(first):
             every = sum((sheet.texts(key) for sheet, key in columns), Counter[str]())
             _warn_of_slips(every, f"{sheets[0].name}: {heading}")
-            labels = sorted(every, key=cells.natural_order)
+            ordered = sheets[0].ordered_levels(first) or []
+            labels = list(dict.fromkeys(ordered + sorted(every, key=cells.natural_order)))
             found.append(_Range(heading, 0, len(labels) - 1, True, labels))
             continue
-        filled = [(sheet.rows(~sheet.empty(key)), key) for sheet, key in columns]
+        filled = [(sheet.rows(~sheet.missing(key)), key) for sheet, key in columns]
         values = np.concatenate([sheet.numbers(key) for sheet, key in filled])
         if not values.size:
             sheets[0].refuse(sheets[0].empty(first), first, "fill it in")
+        _refuse_codes(values, filled)
         whole = bool((values == np.floor(values)).all() and np.abs(values).max() < 2**31)
         found.append(_Range(heading, values.min(), values.max(), whole, []))
     return found
+
+
+def _refuse_codes(values: Floats, columns: list[tuple[Sheet, str]]) -> None:
+    """A number such as −9999, far from all the others, is a logger's code for a missing value."""
+    distinct = np.unique(values)
+    for code, others in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
+        if len(others) < 2 or not _CODE.fullmatch(f"{code:.10g}"):
+            continue
+        if np.abs(others - code).min() > _FAR * np.ptp(others):
+            fix = (
+                f"the others run from {others[0]:g} to {others[-1]:g}, so it looks like a code for "
+                "a missing value; remove such rows, or give the space with --states and --actions"
+            )
+            for sheet, key in columns:
+                sheet.refuse(sheet.numbers(key) == code, key, fix)
 
 
 def _warn_of_slips(counts: Counter[str], column: str) -> None:

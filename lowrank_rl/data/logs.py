@@ -1,13 +1,14 @@
 """The transitions in a table, or in a Minari dataset, with their episodes."""
 
+import contextlib
 import re
 from typing import Any
 
 import numpy as np
 
 from lowrank_rl import _warnings
-from lowrank_rl._types import Floats
-from lowrank_rl.data import episodes, headings, ordering
+from lowrank_rl._types import Bools, Floats
+from lowrank_rl.data import episodes, headings, logging_faults, ordering
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.data.store import Transitions
@@ -28,8 +29,12 @@ def of_sheet(
         rows, begins = np.arange(len(sheet)), np.zeros(len(sheet), bool)
     sheet = sheet.rows(rows)
     pairs = states.from_sheet(sheet, "state"), actions.from_sheet(sheet, "action")
-    known = begins if sheet.keys("episode") and begins.any() else None
-    steps = episodes.chained(with_outcomes(sheet, states, *pairs), known)
+    steps = with_outcomes(sheet, states, *pairs)
+    is_step = _is_real_step(steps, sheet, states)
+    if not is_step.all():
+        begins = np.diff(np.cumsum(begins)[is_step], prepend=0) > 0
+        steps, sheet = steps.select(is_step), sheet.rows(is_step)
+    steps = episodes.chained(steps, begins if sheet.keys("episode") and begins.any() else None)
     heading, ordered = sheet.headings("next_state")[0], sheet.keys("episode") + sheet.keys("step")
     guessed = headings.is_vague(heading) and "next_state" not in sheet.named
     if guessed and ordered and steps.episodes is None and not begins.all():
@@ -40,8 +45,47 @@ def of_sheet(
     return steps, sheet
 
 
+def _is_real_step(steps: Transitions, sheet: Sheet, states: SpaceColumns) -> Bools:
+    """Flag the rows to keep, and warn if any only stand for a reset."""
+    reached = steps.next_states.copy()
+    with contextlib.suppress(ValueError):  # anything may stand for the state after an end
+        reached[steps.terminated] = states.from_sheet(sheet.rows(steps.terminated), "next_state")
+    is_reset = logging_faults.reset_rows(steps._replace(next_states=reached))
+    if is_reset.any():
+        _warnings.warn(
+            f"{sheet.name} has {np.count_nonzero(is_reset):,} rows in which a vector env only "
+            "reset itself after the end of an episode, and they are passed over"
+        )
+    return ~is_reset
+
+
+def of_decisions(
+    sheet: Sheet, states: SpaceColumns, actions: SpaceColumns
+) -> tuple[Transitions, Sheet]:
+    """The same for one decision a row. A row with neither an action nor a reward is passed over."""
+    payoff = "cost" if "cost" in sheet.columns else "reward"
+    sheet = sheet.rows(~(sheet.empty(sheet.keys("action")[0]) & sheet.empty(payoff)))
+    if not len(sheet):
+        raise ValueError(f"{sheet.name} has no row with an action; fill in what was decided.")
+    pairs = states.from_sheet(sheet, "state"), actions.from_sheet(sheet, "action")
+    steps = episodes.standing_alone(final(*pairs, sheet.payoffs()[0]))
+    if "propensity" not in sheet.columns:
+        return steps, sheet
+    chances = sheet.numbers("propensity")
+    fix = "give the chance of the action that was taken, above 0 and at most 1"
+    sheet.refuse((chances <= 0) | (chances > 1), "propensity", fix)
+    return steps._replace(propensities=chances), sheet
+
+
+def final(states: Floats, actions: Floats, rewards: Floats) -> Transitions:
+    """Transitions after which nothing follows."""
+    return Transitions(states, actions, rewards, states, np.ones(len(rewards), bool))
+
+
 def with_outcomes(sheet: Sheet, columns: SpaceColumns, states: Any, actions: Any) -> Transitions:
     """These pairs, with the rewards, next states and ends of their rows."""
+    if not sheet.keys("next_state"):
+        return final(states, actions, sheet.payoffs()[0])
     (ended, cut), first = episodes.ends(sheet), sheet.keys("next_state")[0]
     fix = "fill it in, or mark the end of an episode in a column named terminated"
     rewards = sheet.payoffs()[0]
@@ -57,7 +101,8 @@ def _of_successive_rows(
     if not any(map(sheet.keys, ("episode", "step", *_ENDS))):
         raise ValueError(
             f"{sheet.name} has no column next_state, and nothing that tells its episodes; name the "
-            "next state, the episode or the step as in columns={'step': 'week'}."
+            "next state, the episode or the step as in columns={'step': 'week'}. If each row "
+            "is a decision of its own, use gamma=0."
         )
     rows, begins, gaps = ordering.order(sheet)
     ended, cut = episodes.ends(sheet := sheet.rows(rows))
@@ -75,9 +120,9 @@ def _of_successive_rows(
         )
     seen = states.from_sheet(sheet, "state")
     later = seen[np.arange(len(seen)) + ~last]
-    final = np.append((~kept & np.append(begins[1:], True))[1:], False)
+    closes = np.append((~kept & np.append(begins[1:], True))[1:], False)
     sheet = sheet.rows(kept)
-    outcomes = sheet.payoffs()[0], later[kept], ended[kept], ((cut | final) & ~ended)[kept]
+    outcomes = sheet.payoffs()[0], later[kept], ended[kept], ((cut | closes) & ~ended)[kept]
     steps = Transitions(seen[kept], actions.from_sheet(sheet, "action"), *outcomes)
     starts = np.diff(np.cumsum(begins)[kept], prepend=0) > 0
     breaks = np.diff(np.cumsum(gaps)[kept], prepend=0) > 0
@@ -117,9 +162,14 @@ def dataset(name: str) -> Any:
 def of_dataset(source: Any, states: SpaceColumns, actions: SpaceColumns) -> Transitions:
     """The transitions of a Minari dataset, which are not checked yet."""
     parts: list[tuple[Floats, ...]] = []
-    for episode in source.iterate_episodes():
+    for number, episode in enumerate(source.iterate_episodes()):
         if count := len(episode.rewards):
             seen, taken = states.from_elements(episode.observations), episode.actions
+            if len(seen) != count + 1:
+                raise ValueError(
+                    f"Episode {getattr(episode, 'id', number)} of the dataset has {count} rewards "
+                    f"and {len(seen)} observations; add the last observation, or leave it out."
+                )
             ended, places = np.ravel(episode.terminations).astype(bool), np.arange(count)
             flags = ended, (places == count - 1) & ~ended, np.full(count, len(parts)), places
             rewards = np.ravel(episode.rewards)

@@ -13,8 +13,10 @@ class Naming:
         columns: The headings of each role.
         texts: For `state` and `action`, each axis's labels in order; none if it holds numbers.
         elements: Whether whole numbers are the space's own, and not counted from 0.
+        ordered_states: The axes of the states whose labels came as an ordered category.
     """
 
     columns: Named = field(default_factory=dict)
     texts: dict[str, list[list[str]]] = field(default_factory=dict)
     elements: bool = False
+    ordered_states: list[int] = field(default_factory=list)

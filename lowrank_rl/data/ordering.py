@@ -1,16 +1,18 @@
 """Put a log's rows in the order in which they happened, and notice where that is in doubt."""
 
+import datetime
 import re
 from typing import NamedTuple
 
 import numpy as np
 
 from lowrank_rl._types import Bools, Floats, Ints
-from lowrank_rl.data import cells, headings
+from lowrank_rl.data import cells, headings, times
 from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.data.store import Transitions
 
-_REGULAR = 0.9  # the share of steps that must be equal, for a longer one to mean missing rows
+_REGULAR = 0.9  # the share of steps that must be regular, for a long one to mean missing rows
+_JITTER = 0.11  # of a step: a month may be that much longer than another
 _NEARLY = 0.8  # the share of rows in order, from which the rest suggest a count that wraps round
 _TESTED = 200, 5000  # the fewest rows in which a lack of order is looked for, and the most
 _ERRORS = 4  # standard errors
@@ -38,34 +40,88 @@ def order(sheet: Sheet) -> Order:
         sheet.refuse(sheet.empty(key), key, "fill it in, or remove a row of units or totals")
     episodes = [_codes(sheet, key) for key in sheet.keys("episode")]
     kinds = [_kind(sheet, key) for key in steps]
-    times = [_times(sheet, key, kind) for key, kind in zip(steps, kinds, strict=True)]
+    moments = [
+        sheet.numbers(key) if kind == "number" else sheet.seconds(key)
+        for key, kind in zip(steps, kinds, strict=True)
+    ]
     if kinds == ["date", "time"]:
-        times = [times[0] + times[1]]
-    rows = np.lexsort([np.arange(n), *times[::-1], *episodes[::-1]])
+        moments = [moments[0] + moments[1]]
+    rows = np.lexsort([np.arange(n), *moments[::-1], *episodes[::-1]])
 
     def changes(columns: list[Floats]) -> Bools:
         return np.append(True, np.any([np.diff(x[rows]) != 0 for x in [np.zeros(n), *columns]], 0))
 
     begins = changes(episodes)
-    if times and (again := ~changes(episodes + times)).any():
+    if moments and (again := ~changes(episodes + moments)).any():
         fix = (
             "an earlier row of its episode has it too; name the columns of the episode and step, "
             "or pass columns={'step': None} if the rows are in order"
         )
         wrong, rows = np.isin(np.arange(n), rows[again]), np.arange(n)
-        begins = np.append(True, np.diff(times[0]) <= 0)  # the count starts again in each
-        if episodes or len(times) > 1 or np.mean(np.diff(times[0])[~begins[1:]] != 1) > 0.1:
+        begins = np.append(True, np.diff(moments[0]) <= 0)  # the count starts again in each
+        if episodes or len(moments) > 1 or np.mean(np.diff(moments[0])[~begins[1:]] != 1) > 0.1:
             sheet.refuse(wrong, steps[0], fix)
         sheet.refuse(wrong & (begins.mean() > 0.6), steps[0], fix)
-    gaps, regular = np.zeros(n, bool), False
-    if len(times) == 1 and not begins.all():
-        strides = np.append(0, np.diff(times[0][rows]))
-        usual = np.median(strides[~begins])
-        if regular := np.mean(np.isclose(strides[~begins], usual)) >= _REGULAR or usual == 1:
+    gaps = np.zeros(n, bool)
+    regular = False
+    if len(moments) == 1 and not begins.all():
+        strides = _strides(moments[0][rows], is_dated=kinds[0] == "date")
+        usual = _usual_stride(strides[~begins])
+        regular = usual is not None
+        if usual is not None:
             gaps = ~begins & (strides > 1.5 * usual)
     if steps and "step" not in sheet.named and kinds[0] != "date":
         _check_guess(sheet, (np.diff(rows) > 0)[~begins[1:]], regular)
     return Order(rows, begins, gaps)
+
+
+def dates(sheet: Sheet) -> Floats | None:
+    """When each row happened, in seconds from 1970, if its step is a date."""
+    steps = sheet.keys("step")
+    if not steps or sheet.empty(steps[0]).any() or _kind(sheet, steps[0]) != "date":
+        return None
+    found = times.in_seconds(sheet.columns[steps[0]])
+    return None if np.isnan(found).any() else found
+
+
+def places(sheet: Sheet) -> Ints | None:
+    """A hash of each row's episode and step, by which it is known if it is told again."""
+    import pandas as pd
+
+    if not sheet.keys("step"):
+        return None
+    parts = {}
+    for key in sheet.keys("episode"):
+        labels, codes = sheet.labels(key)
+        parts[key] = pd.util.hash_array(np.array([*map(cells.canonical, labels)], object))[codes]
+    try:
+        for key in sheet.keys("step"):
+            is_number = _kind(sheet, key) == "number"
+            parts[key] = sheet.numbers(key) if is_number else sheet.seconds(key)
+    except ValueError:  # where every row has its next state, the steps need not be readable
+        return None
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(parts), index=False)
+    return np.asarray(hashes.to_numpy().view(np.int64))
+
+
+def _strides(moments: Floats, is_dated: bool) -> Floats:
+    """From each row's predecessor to it. Where no date is on a weekend, weekends take no time."""
+    if is_dated:
+        days = (moments // times.DAY).astype("datetime64[D]")
+        if np.is_busday(days).all():
+            moments = np.busday_count(days.min(), days) * times.DAY + moments % times.DAY
+    return np.append(0, np.diff(moments))
+
+
+def _usual_stride(strides: Floats) -> float | None:
+    """The time between rows, if nearly all of them are a whole number of such steps apart."""
+    usual = float(np.quantile(strides, 0.25, method="nearest"))
+    if usual <= 0:
+        return None
+    steps = np.rint(strides / usual)
+    is_whole = np.abs(strides / usual - steps) <= _JITTER * np.minimum(steps, 3)
+    is_regular = is_whole.mean() >= _REGULAR and np.mean(steps == 1) >= 0.5
+    return usual if is_regular else None
 
 
 def _check_guess(sheet: Sheet, in_place: Bools, regular: bool) -> None:
@@ -89,20 +145,13 @@ def _codes(sheet: Sheet, key: str) -> Floats:
 
 def _kind(sheet: Sheet, key: str) -> str:
     """Whether a column holds a "date", a "time" of day or a "number", by its first cell."""
-    column = sheet.columns[key]
-    first = column.distinct[column.codes[0]]
+    first = sheet.columns[key].iloc[0]
     text = cells.canonical(first).strip()
-    if cells.TIME_OF_DAY.match(text):
+    if times.TIME_OF_DAY.match(text) or isinstance(first, datetime.timedelta):
         return "time"
-    packed = headings.means_date(column.heading) and _PACKED_DATE.fullmatch(text)
-    dated = packed or cells.DOTTED_DATE.match(text) or "/" in text or not cells.is_number(first)
-    return "date" if dated else "number"
-
-
-def _times(sheet: Sheet, key: str, kind: str) -> Floats:
-    if kind == "number":
-        return sheet.numbers(key)
-    return np.asarray(sheet.each(key, cells.moment), float)
+    is_packed = headings.means_date(sheet.heading(key)) and _PACKED_DATE.fullmatch(text)
+    is_dated = is_packed or sheet.holds_times(key) or not cells.is_number(first)
+    return "date" if is_dated else "number"
 
 
 def looks_shuffled(steps: Transitions) -> bool:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from lowrank_rl import _warnings
-from lowrank_rl.data import delimited, frames, packed
+from lowrank_rl.data import cells, unpacking
 from lowrank_rl.data.headings import Wanted
-from lowrank_rl.data.sheet import Sheet
+from lowrank_rl.data.sheet import Series, Sheet
 
 MAX_BYTES = 2**30
 """Of a file, once it is unpacked."""
@@ -28,11 +28,11 @@ def read(source: Any, wanted: Wanted) -> Sheet:
             f"The table is a {type(source).__name__}; pass a data frame, a dict of columns, or "
             "the path of a CSV, .xlsx or Parquet file."
         )
-    is_path = isinstance(source, str | os.PathLike)
-    sheet = _from_file(os.fspath(source), wanted) if is_path else frames.read(source, wanted)
+    sheet = _from_source(source, wanted)
     if not len(sheet):
         raise ValueError(f"{sheet.name} has a header and no rows; add one row per transition.")
-    if overlooked := list(wanted.overlooked(sheet.unused, list(sheet.columns))):
+    unused = {str(column.name): _holds_flags(column) for column in sheet.others}
+    if wanted.warns and (overlooked := list(wanted.overlooked(unused, list(sheet.columns)))):
         _warnings.warn(
             f"{sheet.name}: {', '.join(map(repr, overlooked))} may matter, but "
             f"{'are' if overlooked[1:] else 'is'} not read. Say what a column holds with columns=, "
@@ -41,11 +41,26 @@ def read(source: Any, wanted: Wanted) -> Sheet:
     return replace(sheet, named=frozenset(wanted.named))
 
 
-def _from_file(path: str, wanted: Wanted) -> Sheet:
-    """Its first bytes tell its format, whatever it is called."""
-    raw = packed.contents(path, MAX_BYTES)
+def _from_source(source: Any, wanted: Wanted) -> Sheet:
+    """A file's first bytes tell its format, whatever it is called."""
+    from lowrank_rl.data import delimited, frames, parquet, workbooks  # they import pandas
+
+    if not isinstance(source, str | os.PathLike):
+        return frames.read(source, wanted)
+    path = os.fspath(source)
+    if os.path.isdir(path):
+        return parquet.read_folder(path, wanted, MAX_BYTES)
+    raw = unpacking.contents(path, MAX_BYTES)
     if raw.startswith(b"PAR1"):
-        return packed.parquet(raw, path, wanted, MAX_BYTES)
+        return parquet.read(raw, path, wanted, MAX_BYTES)
     if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        return packed.workbook(raw, path, wanted, MAX_BYTES)
-    return delimited.read(raw, path, wanted)
+        return workbooks.read(raw, path, wanted, MAX_BYTES)
+    return delimited.read(raw, path, wanted, MAX_BYTES)
+
+
+def _holds_flags(column: Series) -> bool:
+    try:
+        some = column.iloc[: 10 * cells.MOST_FLAGS].unique()
+        return len(some) <= cells.MOST_FLAGS and cells.are_flags(set(column.unique().tolist()))
+    except TypeError:  # its cells are lists, or the like
+        return False

@@ -9,7 +9,16 @@ import numpy as np
 
 from lowrank_rl import _warnings
 from lowrank_rl._types import Bools, Floats
-from lowrank_rl.data import episodes, headings, logs, overlap, reading, requests
+from lowrank_rl.data import (
+    episodes,
+    headings,
+    logging_faults,
+    logs,
+    ordering,
+    overlap,
+    reading,
+    requests,
+)
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.headings import Named, Wanted
 from lowrank_rl.data.ledger import Ledger, digest_of
@@ -20,17 +29,28 @@ from lowrank_rl.spaces.problem import Spaces
 
 ROLES = (
     *("state", "action", "reward", "cost", "next_state"),
-    *("terminated", "truncated", "episode", "step", "id"),
+    *("terminated", "truncated", "episode", "step", "id", "propensity"),
 )
 _NEEDS = ("state", "id"), ("action", "id"), ("reward", "cost")
 _SIDES = "state", "action"
 
 
-def sheet_of(source: Any, columns: Any, usual: Named | None = None) -> Sheet:
-    """Read a log, or the results of requests."""
+def sheet_of(source: Any, columns: Any, is_one_decision: bool, usual: Named | None = None) -> Sheet:
+    """Read a log, or the results of requests. Only one decision a row has use for propensities."""
+    roles = ROLES if is_one_decision else ROLES[:-1]
+    named = headings.checked(columns, roles)
     return reading.read(
-        source, Wanted(ROLES, _NEEDS, headings.checked(columns, ROLES), usual or {})
+        source, Wanted(roles, _NEEDS, named, usual or {}, True, not is_one_decision)
     )
+
+
+def with_room_for(naming: Naming, spaces: Spaces) -> Spaces:
+    """The same spaces, unless the actions have more labels than values."""
+    codec = spaces.actions
+    counts = [len(labels) for labels in naming.texts.get("action", [])]
+    if not counts or (codec.low + counts - 1 <= codec.high).all() or not any(counts):
+        return spaces
+    return replace(spaces, actions=codec.within(codec.low, codec.low + counts - 1))
 
 
 @dataclass(frozen=True)
@@ -52,24 +72,32 @@ class Told:
 
 @dataclass(frozen=True)
 class Reader:
-    """For one agent's spaces, mask, ledger and store."""
+    """For one agent's spaces, mask, ledger and store.
+
+    With `is_one_decision`, a row needs no next state. With `takes_blanks`, a state may have blanks.
+    With `takes_new_actions`, a new label may widen the space of the actions.
+    """
 
     spaces: Spaces
     mask: Bools | None
     ledger: Ledger
     store: TransitionStore
+    is_one_decision: bool
+    takes_blanks: bool
+    takes_new_actions: bool
 
     @property
     def states(self) -> SpaceColumns:
         """How the user writes them."""
-        return SpaceColumns(self.spaces.states, "state", self.spaces.labels[0], self.ledger.naming)
+        labels, naming = self.spaces.labels[0], self.ledger.naming
+        return SpaceColumns(self.spaces.states, "state", labels, naming, self.takes_blanks)
 
     @property
     def actions(self) -> SpaceColumns:
         """How the user writes them."""
-        return SpaceColumns(
-            self.spaces.actions, "action", self.spaces.labels[1], self.ledger.naming
-        )
+        labels, naming = self.spaces.labels[1], self.ledger.naming
+        codec = self.spaces.actions
+        return SpaceColumns(codec, "action", labels, naming, grows=self.takes_new_actions)
 
     @property
     def sides(self) -> tuple[SpaceColumns, SpaceColumns]:
@@ -77,7 +105,8 @@ class Reader:
         return self.states, self.actions
 
     def _named(self, naming: Naming) -> "Reader":
-        return replace(self, ledger=replace(self.ledger, naming=naming))
+        spaces = with_room_for(naming, self.spaces)
+        return replace(self, spaces=spaces, ledger=replace(self.ledger, naming=naming))
 
     def read(self, source: Any, rest: tuple[Any, ...], columns: Any, elements: bool | None) -> Told:
         """See `LoRaPI.tell`."""
@@ -107,9 +136,28 @@ class Reader:
                 side.warn_if_shifted(values)
         return told
 
+    def states_sheet(self, table: Any) -> Sheet:
+        """Read a table of states by the headings that were told. No row is passed over."""
+        usual = self.ledger.naming.columns.get("state") or self.states.keys
+        named = {"state": usual} if usual else {}
+        return reading.read(table, Wanted(["state"], [["state"]], named, warns=False))
+
+    def observations(self, table: Any) -> Floats:
+        """The states in such a table, in the learner's form."""
+        states = self.states
+        sheet = table if isinstance(table, Sheet) else self.states_sheet(table)
+        found = states.from_sheet(sheet, "state")
+        wrong, fix = states.invalid(found)
+        if wrong.any():
+            raise sheet.error(wrong.argmax(), f"the state is not valid; {fix}")
+        return found.astype(np.intp) if self.spaces.numbered else found
+
     def _from_arrays(
         self, states: Any, actions: Any, rewards: Any, reached: Any, ended: Any
     ) -> Transitions:
+        if self.is_one_decision and reached is None:
+            reached = states
+            ended = np.ones(np.size(rewards))
         for name, given in (("actions", actions), ("rewards", rewards), ("next_states", reached)):
             if given is None:
                 raise TypeError(
@@ -140,21 +188,24 @@ class Reader:
                 f"Transition {odd.argmax()}: terminated is {flags[odd.argmax()]}; pass a flag."
             )
         steps = Transitions(states, actions, rewards, reached, flags > 0)
-        return episodes.chained(self._checked(steps, _in_arrays))
+        steps = self._checked(steps, _in_arrays)
+        return episodes.standing_alone(steps) if self.is_one_decision else episodes.chained(steps)
 
     def _from_table(self, source: Any, columns: Any, may_infer: bool) -> Told:
         naming, sides = self.ledger.naming, self.sides
         keys = {side.role: side.keys for side in sides if side.keys}
         sheet = source
         if not isinstance(source, Sheet):
-            sheet = sheet_of(source, columns, keys | naming.columns)
+            sheet = sheet_of(source, columns, self.is_one_decision, keys | naming.columns)
         shown = {role: sheet.headings(role) for role in ROLES if sheet.keys(role)}
         keyed = any(headings.are_alike(side.keys, shown.get(side.role, [])) for side in sides)
         own = {k: x for k, x in shown.items() if k in (columns or ()) or (keyed and k in keys)}
         own |= {"cost": shown["cost"]} if "cost" in shown else {}
         texts = {side.role: side.texts_with(sheet) for side in sides}
         elements = naming.elements or (keyed and may_infer)
-        reader = self._named(Naming(naming.columns | own, texts, elements))
+        ordered = [i for i, key in enumerate(sheet.keys("state")) if sheet.ordered_levels(key)]
+        ordered = sorted({*naming.ordered_states, *ordered})
+        reader = self._named(Naming(naming.columns | own, texts, elements, ordered))
         if "id" in sheet.columns and self.ledger.asked and reader._answers_requests(sheet):
             return reader._from_results(sheet)
         for role in (each for each in _SIDES if not sheet.keys(each)):
@@ -162,10 +213,19 @@ class Reader:
                 f"{sheet.name} has ids and no {role}s, but this agent has asked for nothing; "
                 "use the agent's file that ask saved."
             )
-        steps, sheet = logs.of_sheet(sheet, reader.states, reader.actions)
+        read = logs.of_decisions if self.is_one_decision else logs.of_sheet
+        steps, sheet = read(sheet, reader.states, reader.actions)
+        steps = steps._replace(times=ordering.dates(sheet), places=ordering.places(sheet))
         if "done" in sheet.columns and self.spaces.numbered:
             _warn_of_limits(steps, sheet)
-        return reader._once(reader._checked(steps, sheet.error))
+        steps = reader._checked(steps, sheet.error)
+        if logging_faults.has_late_rewards(steps):
+            _warnings.warn(
+                f"{sheet.name}: every episode starts with a reward of 0, and each reward goes "
+                "with the action in the row above; if rewards are written one row late, move them "
+                "up by one row and tell that to a new agent"
+            )
+        return reader._once(steps)
 
     def _answers_requests(self, sheet: Sheet) -> bool:
         """Whether a table's ids are those of requests, and not a log's own numbers for its rows."""
@@ -176,12 +236,21 @@ class Reader:
             states, actions = (side.from_sheet(sheet, side.role) for side in self.sides)
         except ValueError:  # results may leave those cells blank, and a log may have text for ids
             return not sheet.holds_text("id")
-        return requests.are_answers(ids, states, actions, self.ledger, self.store.of(ANSWERS))
+        if requests.are_answers(ids, states, actions, self.ledger, self.store.of(ANSWERS)):
+            return True
+        if np.isin(ids, self.ledger.ids).all():
+            _warnings.warn(
+                f"{sheet.name} has the ids of open requests but other states or actions, so it is "
+                "read as a log and those requests stay open; if it holds their results, tell it "
+                "with the states and actions as they were asked for, or without them"
+            )
+        return False
 
     def _from_results(self, sheet: Sheet) -> Told:
         """Rows with no outcome yet, and those whose ids were told before, are passed over."""
         ledger, outcome = self.ledger, "cost" if "cost" in sheet.columns else "reward"
-        if not (reached := sheet.keys("next_state")):
+        reached = sheet.keys("next_state") or [outcome]
+        if reached == [outcome] and not self.is_one_decision:
             raise ValueError(
                 f"{sheet.name} has ids, but no column next_state; add the state that each request "
                 "led to, or for logs rename the column id."
@@ -274,7 +343,7 @@ def _warn_of_limits(steps: Transitions, sheet: Sheet) -> None:
     at_limit = np.count_nonzero(lengths == (limit := steps.known("steps").max() + 1))
     if limit > 3 and at_limit >= max(5, len(lengths) / 2) and "truncated" not in sheet.columns:
         _warnings.warn(
-            f"{sheet.name}: {sheet.columns['done'].heading} ends {at_limit:,} episodes at step "
+            f"{sheet.name}: {sheet.heading('done')} ends {at_limit:,} episodes at step "
             f"{limit:,}, which looks like a time limit and is taken as a true end; mark time "
             "limits in a column named truncated"
         )

@@ -19,7 +19,11 @@ A fit would take the one run of noise that they all share for a pattern.
 """
 MOST_VECTORS = 10**6
 
-_UNKNOWN = {"episodes": -1, "steps": -1, "positions": np.nan, "masks": True, "next_masks": True}
+_UNKNOWN = {
+    **dict.fromkeys(("episodes", "steps"), -1),
+    **dict.fromkeys(("positions", "propensities", "times"), np.nan),
+    **dict.fromkeys(("masks", "next_masks"), True),
+}
 
 
 class Transitions(NamedTuple):
@@ -36,6 +40,10 @@ class Transitions(NamedTuple):
         masks: The actions that were allowed, (n, A).
         next_masks: Those that were allowed in the next state.
         positions: On a grid, the next state before it was rounded, counted in nodes, (n, axes).
+        propensities: The chance with which a log's behaviour took the action.
+        times: When a logged row happened, in seconds from 1970.
+        places: A hash of a logged row's episode and step as they were written; or 0.
+        told_after: How many transitions had been told before the table that it came in.
     """
 
     states: Floats
@@ -50,6 +58,10 @@ class Transitions(NamedTuple):
     masks: Bools | None = None
     next_masks: Bools | None = None
     positions: Floats | None = None
+    propensities: Floats | None = None
+    times: Floats | None = None
+    places: Ints | None = None
+    told_after: Ints | None = None
 
     def select(self, chosen: Any) -> "Transitions":
         """Some of the rows."""
@@ -179,10 +191,18 @@ class TransitionStore:
         return parts[0]
 
     def all(self, *optional: str) -> Transitions:
-        """Every transition to learn from, with the optional columns that are named, or with all."""
+        """Every transition to learn from, with the optional columns that are named, or with all.
+
+        Those with a blank in their state are left out. Only the learner for one decision a row can
+        use them, and it reads its sources itself.
+        """
         names = (*Transitions._fields[:5], *optional) if optional else Transitions._fields
         parts = [self.of(source) for source in self._parts if source != REPEATS]
-        return joined(parts or [self._empty], names)
+        found = joined(parts or [self._empty], names)
+        if self._numbered or not self.count(LOGS):
+            return found
+        has_blank = np.isnan(found.states).any(axis=1) | np.isnan(found.next_states).any(axis=1)
+        return found.select(~has_blank) if has_blank.any() else found
 
     def arrays(self) -> Arrays:
         """What a file keeps."""

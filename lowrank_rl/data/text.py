@@ -1,38 +1,28 @@
 """Text as editors and spreadsheets really save it, and as we write it for them."""
 
-import codecs
 import csv
 import io
 import re
+from collections import UserString
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from lowrank_rl import _files
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_NOT_TEXT = re.compile(
-    rf"[\W\d]|(true|false)$|({_MONTHS})[a-z]*[-/ .]*\d[-/ .,\d]*$", re.IGNORECASE
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_NOT_TEXT = re.compile(rf"[\W\d]|(true|false)$|({MONTHS})[a-z]*[-/ .]*\d[-/ .,\d]*$", re.IGNORECASE)
 _GARBLED = re.compile(r"[^\0-\x7f]{3}|[^\W\d][\x80-\x9f¡-¿×÷][^\W\d]")
 
 
 def decode(raw: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a mark, or else Windows-1252."""
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    if b"\0" in raw[:2]:  # UTF-16 with no mark
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:  # Latin-1 keeps apart the five bytes that Windows-1252 lacks
-        return raw.decode("latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252")
+    """Read UTF-8, UTF-16, UTF-32 or Windows-1252. Raises `UnicodeError` for anything else."""
+    import charset_normalizer
+
+    found = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=10).best()
+    if found is None:
+        raise UnicodeError("cut short, or not text in Unicode or Windows-1252")
+    return str(found)
 
 
 def garbled(raw: bytes, decoded: str) -> str | None:
@@ -46,6 +36,12 @@ def garbled(raw: bytes, decoded: str) -> str | None:
 def guarded(cell: Any) -> Any:
     """Text that a spreadsheet would run or convert gets a leading apostrophe."""
     return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
+
+
+def as_it_came(cell: Any) -> Any:
+    """Mark a CSV file's cell to be written back unchanged, unless a spreadsheet would run it."""
+    is_safe = isinstance(cell, str) and re.fullmatch(r"-?[\d.,]+([eE][-+]?\d+)?|[\w'].*", cell)
+    return UserString(cell) if is_safe else cell
 
 
 def unguarded(cell: str) -> str:

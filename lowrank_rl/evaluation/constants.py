@@ -127,7 +127,7 @@ class ConstantSearch:
             totals = [each.episode.total for each in self._try_new(scaled, Origin.REFINED, until)]
             if totals and np.allclose(totals, best, rtol=1e-9, atol=0):  # a plateau: look further
                 reach = min(reach**2, 1 / min(settings.levels))
-            elif max(totals, default=best) <= best:
+            elif not max(totals, default=best) > best:
                 reach **= 1 / (per_side + 1)
 
     def _evolve(self, until: int, population: int) -> None:

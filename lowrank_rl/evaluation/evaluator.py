@@ -14,10 +14,14 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
+
 from lowrank_rl import _warnings
 from lowrank_rl._types import Arrays
-from lowrank_rl.algorithms.learner import Summary
-from lowrank_rl.algorithms.policies import Policy, RandomActions
+from lowrank_rl.algorithms.decisions.log import DecisionLog
+from lowrank_rl.algorithms.decisions.policy import BestEffect
+from lowrank_rl.algorithms.learner import Finding, Summary
+from lowrank_rl.algorithms.policies import Observed, Policy, RandomActions
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.algorithms.user_policies import Baseline, UserPolicy
 from lowrank_rl.data.columns import SpaceColumns
@@ -25,7 +29,9 @@ from lowrank_rl.data.holdout import Holdout
 from lowrank_rl.data.store import EPISODES
 from lowrank_rl.evaluation import reporting
 from lowrank_rl.evaluation.arenas import Seeds, SimulatorArena
+from lowrank_rl.evaluation.blind_spots import steps_of
 from lowrank_rl.evaluation.choosing import Chooser
+from lowrank_rl.evaluation.decisions import DecisionVerdict, decided
 from lowrank_rl.evaluation.matches import Match
 from lowrank_rl.evaluation.offline import OfflineVerdict
 from lowrank_rl.evaluation.plan import Allowances, CallPlan, episode_length, longest_episode
@@ -59,7 +65,14 @@ class Evaluator:
         """Compare with this rule from now on."""
         policy = Baseline(self._learner.task, baseline)
         self._learner.baseline = policy
-        self.standing.alternatives["baseline"] = policy
+        standing = self.standing
+        standing.alternatives["baseline"] = policy
+        player = POLICY if standing.following == "baseline" else "baseline"
+        rows = steps_of(self._learner.store.of(EPISODES), standing.match.episodes.get(player, []))
+        starts = rows.select(rows.known("steps") == 0)
+        if len(starts.rewards):
+            actions = policy.act(Observed(starts.states, starts.known("steps"), masks=starts.masks))
+            standing.has_other_baseline = not np.allclose(actions, starts.actions, rtol=1e-5)
 
     @property
     def policy(self) -> Policy:
@@ -88,6 +101,15 @@ class Evaluator:
                 self._see_an_episode(sampler)
         if not self._plan.is_reporting:
             self._prepare_round(sampler)
+        elif not all(map(self.standing.can_play, self._alternatives_in_report())):
+            raise ValueError(
+                "The interrupted call was playing its report with your baseline, which files do "
+                "not hold; pass it again with load(path, baseline=...)."
+            )
+
+    def _alternatives_in_report(self) -> list[str]:
+        names = [] if self._plan.keeps_report else [self.standing.following, self._plan.rival]
+        return [name for name in names if name]
 
     def after_round(self, summary: Summary, sampler: Sampler, count: int) -> list[float]:
         """Weigh the candidates of a round of `count` samples. Give the followed one's returns."""
@@ -169,15 +191,30 @@ class Evaluator:
             tried, estimates = zip(*self._learner.estimates(summary.candidates, held), strict=True)
             place, offline = OfflineVerdict.chosen(list(estimates), held)
             policy = tried[place]
+        self._adopt_from_log(policy, offline, list(summary.findings))
+
+    def after_decisions(self, log: DecisionLog, actions: SpaceColumns) -> None:
+        """Fit a log with one decision a row, and follow the fit if held-out rows favour it."""
+        policy, verdict = self.standing.learned, self.standing.offline
+        holder = None
+        if isinstance(policy, BestEffect) and isinstance(verdict, DecisionVerdict):
+            holder = policy, verdict
+        self._adopt_from_log(*decided(log, holder, actions), findings=[])
+
+    def _adopt_from_log(
+        self,
+        policy: Policy,
+        offline: OfflineVerdict | DecisionVerdict | None,
+        findings: list[Finding],
+    ) -> None:
         standing = self.standing
         standing.adopt(policy, len(self._learner.store), is_tested=False)
         standing.offline = offline
-        standing.findings = list(summary.findings)
+        standing.findings = findings
         standing.candidates = []
         standing.progress = []
-        self._plan = CallPlan(
-            length=self._plan.length
-        )  # no interrupted call can carry on after this
+        # No interrupted call can carry on after this.
+        self._plan = CallPlan(length=self._plan.length)
         self._warn()
 
     def report(self, sides: tuple[SpaceColumns, SpaceColumns] | None = None) -> Report:

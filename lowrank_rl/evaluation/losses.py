@@ -7,6 +7,7 @@ import numpy as np
 from lowrank_rl._types import Bools, Floats
 from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.data.store import EPISODES, Transitions, TransitionStore
+from lowrank_rl.evaluation.blind_spots import steps_of
 from lowrank_rl.evaluation.matches import PlayedEpisode
 
 
@@ -57,9 +58,7 @@ def missed_losses(
         episodes: Its episodes in the report.
         gains: Its return less its rival's in each, if it had a rival.
     """
-    played = store.of(EPISODES)
-    numbers = [each.number for each in episodes if each.number is not None]
-    own = played.select(np.isin(played.known("episodes"), numbers))
+    own = steps_of(store.of(EPISODES), episodes)
     if not len(own.rewards):
         return None
     threshold = own.rewards.min() - _stake(own, episodes, gains)
@@ -72,7 +71,7 @@ def missed_losses(
     if not is_loss.any():
         return None
     shortfalls = own.rewards.mean() - rewards[is_loss & exposed]
-    expected = shortfalls.sum() / np.count_nonzero(exposed) * len(own.rewards) / len(numbers)
+    expected = shortfalls.sum() / np.count_nonzero(exposed) * len(own.rewards) / len(episodes)
     return MissedLosses(int(is_loss.sum()), float(rewards.min()), len(shortfalls), float(expected))
 
 

@@ -7,14 +7,15 @@ from typing import Any, Self
 import numpy as np
 
 from lowrank_rl import _warnings
-from lowrank_rl._types import Arrays
+from lowrank_rl._types import Arrays, Floats
 from lowrank_rl.algorithms.off_policy import GainEstimate, episode_numbers
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.holdout import Holdout
 from lowrank_rl.evaluation.report import Report, verdict_of
 from lowrank_rl.evaluation.statistics import interval, student_quantile
 
-_THIN = 0.25  # the share of a policy's steps that a log may have nothing like
+THIN = 0.25
+"""The share of a policy's steps that a log may have nothing like, if it is to give a verdict."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class OfflineVerdict:
         ends = float(gain - margin - below), float(gain + margin + above)
         own, usual = float(np.mean(self.returns)), interval(self.returns)
         low, high = (math.hypot(a - own, b - gain) for a, b in zip(usual, ends, strict=True))
-        verdict = "unclear" if thin > _THIN else verdict_of(*ends)
+        verdict = "unclear" if thin > THIN else verdict_of(*ends)
         said = [
             f"the figures are estimates from {count:,} logged "
             f"{f'stretches of {self.stretch} steps' if self.stretch else 'episodes'} that the fit "
@@ -59,23 +60,21 @@ class OfflineVerdict:
         ]
         if self.imitates:
             said.append("the log shows no safe change, so the policy copies its usual actions")
-        if verdict != "better" or self.imitates or thin > _THIN / 5:
+        if verdict != "better" or self.imitates or thin > THIN / 5:
+            where = experiments_in_words(self.experiments, sides)
             share = f"has nothing like {thin:.0%} of the policy's steps, and " * bool(thin > 0.01)
             said.append(
-                f"the log {share}is thinnest {self._where(sides)}. That experiment would help "
+                f"the log {share}is thinnest {where}. That experiment would help "
                 "most, and ask gives it"
             )
         figures = own + gain, (own + gain - low, own + gain + high), float(gain), ends
         sentences = tuple(map(_warnings.capitalised, said + findings))
         return Report(*figures, "behaviour", verdict, count, sentences)
 
-    def _where(self, sides: tuple[SpaceColumns, SpaceColumns]) -> str:
-        """The middle half of the experiments, on the first few axes."""
-        parts = []
-        for side, values in zip(sides, self.estimate[-2:], strict=True):
-            columns = zip(side.names, side.columns(values).values(), strict=False)
-            parts.append(", ".join(_span(*each) for each in list(columns)[:3]))
-        return f"for {parts[1]} where {parts[0]}"
+    @property
+    def experiments(self) -> tuple[Floats, Floats]:
+        """States and actions that would be worth trying next."""
+        return self.estimate.states, self.estimate.actions
 
     def saved(self) -> tuple[dict[str, Any], Arrays]:
         """Its part of a file's header, and of its arrays."""
@@ -90,6 +89,17 @@ class OfflineVerdict:
             gain, error, tuple(slack), thin, arrays["states"], arrays["actions"]
         )
         return cls(estimate, header["returns"], header["stretch"], header["imitates"])
+
+
+def experiments_in_words(
+    experiments: tuple[Floats, Floats], sides: tuple[SpaceColumns, SpaceColumns]
+) -> str:
+    """The middle half of some states and actions, on the first few axes."""
+    parts = []
+    for side, values in zip(sides, experiments, strict=True):
+        columns = zip(side.names, side.columns(values).values(), strict=False)
+        parts.append(", ".join(_span(*each) for each in list(columns)[:3]))
+    return f"for {parts[1]} where {parts[0]}"
 
 
 def _span(name: str, cells: list[Any]) -> str:

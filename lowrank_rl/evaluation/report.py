@@ -11,7 +11,7 @@ import numpy as np
 from lowrank_rl import _warnings
 from lowrank_rl.evaluation.matches import Match
 from lowrank_rl.evaluation.settings import CONFIDENCE
-from lowrank_rl.evaluation.statistics import interval, worst_tenth
+from lowrank_rl.evaluation.statistics import interval, unseen_share, worst_tenth
 
 NAMES = {
     "random": "random actions",
@@ -102,10 +102,16 @@ def _shown(mean: float, ends: tuple[float, float] | None) -> str:
     return f"{mean:.4g} ({CONFIDENCE.report:.0%} interval {ends[0]:.4g} to {ends[1]:.4g})"
 
 
-def _known_interval(values: Sequence[float], unseen_loss: float = 0) -> tuple[float, float] | None:
+def _known_interval(
+    values: Sequence[float], unseen_loss: float = 0, room: tuple[float, float] = (0, 0)
+) -> tuple[float, float] | None:
+    """Values that all tie show no spread, so a share of others may lie up to `room` from them."""
     if len(values) < 2 or not np.isfinite(values).all():
         return None
     low, high = interval(values)
+    if min(values) == max(values):
+        low += unseen_share(len(values)) * min(room[0], 0)
+        high += unseen_share(len(values)) * max(room[1], 0)
     return low - unseen_loss, high
 
 
@@ -119,13 +125,19 @@ def rival_in(match: Match) -> str | None:
     return next((name for name in match.episodes if name != POLICY), None)
 
 
-def report_of(match: Match, findings: Sequence[str] = (), unseen_loss: float = 0) -> Report:
+def report_of(
+    match: Match,
+    findings: Sequence[str] = (),
+    unseen_loss: float = 0,
+    possible: tuple[float, float] | None = None,
+) -> Report:
     """Sum up a match between a policy and at most one alternative.
 
     Args:
         match: Its episodes must have had no part in choosing either player.
         findings: Clauses, which become the report's sentences.
         unseen_loss: What rare losses that these episodes have missed may cost an episode.
+        possible: The least and the greatest return that other episodes have shown.
     """
     said = tuple(map(_warnings.capitalised, findings))
     returns = match.returns(POLICY)
@@ -133,9 +145,10 @@ def report_of(match: Match, findings: Sequence[str] = (), unseen_loss: float = 0
         return Report(findings=said)
     sums = [episode.info_totals for episode in match.episodes[POLICY]]
     names = dict.fromkeys(name for each in sums for name in each)
+    room = (possible[0] - min(returns), possible[1] - max(returns)) if possible else (0, 0)
     alone = Report(
         mean_return=float(np.mean(returns)),
-        return_interval=_known_interval(returns, unseen_loss),
+        return_interval=_known_interval(returns, unseen_loss, room),
         episodes=len(returns),
         findings=said,
         returns=tuple(returns),
@@ -145,7 +158,7 @@ def report_of(match: Match, findings: Sequence[str] = (), unseen_loss: float = 0
     if (rival := rival_in(match)) is None:
         return alone
     gains = match.gains(POLICY, rival)
-    ends = _known_interval(gains, unseen_loss)
+    ends = _known_interval(gains, unseen_loss, room)
     verdict = verdict_of(*ends) if ends else "unclear"
     if ends and np.mean(gains) and verdict_of(*interval(gains)) == "unclear":
         said += (_episodes_needed(gains),)

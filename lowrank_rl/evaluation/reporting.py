@@ -9,7 +9,8 @@ from lowrank_rl import _warnings
 from lowrank_rl.algorithms.learner import Finding
 from lowrank_rl.algorithms.policies import ConstantAction
 from lowrank_rl.data.columns import SpaceColumns
-from lowrank_rl.data.store import TransitionStore
+from lowrank_rl.data.store import EPISODES, TransitionStore
+from lowrank_rl.evaluation.blind_spots import possible_returns, worst_long_episode
 from lowrank_rl.evaluation.losses import missed_losses
 from lowrank_rl.evaluation.plan import Allowances
 from lowrank_rl.evaluation.report import NAMES, POLICY, Report, report_of, rival_in
@@ -31,11 +32,21 @@ def report(
         return standing.offline.report([each.text for each in standing.findings], sides)
     rival = rival_in(match)
     gains = match.gains(POLICY, rival) if rival else []
-    losses = missed_losses(store, standing.followed, match.episodes.get(POLICY, []), gains)
-    found = report_of(match, unseen_loss=losses.expected if losses else 0)
+    episodes = match.episodes.get(POLICY, [])
+    played = store.of(EPISODES)
+    losses = missed_losses(store, standing.followed, episodes, gains)
+    has_ties = len(set(match.returns(POLICY))) == 1 or len(set(gains)) == 1
+    possible = possible_returns(played) if has_ties else None
+    found = report_of(match, unseen_loss=losses.expected if losses else 0, possible=possible)
     said = [each.text for each in findings(standing, "unclear")]
     if losses:
         said.append(losses.finding())
+    if long_episode := worst_long_episode(played, standing.followed, episodes):
+        said.append(long_episode.finding())
+    if standing.has_other_baseline:
+        said.append(_OTHER_BASELINE)
+    if found.verdict == "better" and (long_episode or standing.has_other_baseline):
+        found = replace(found, verdict="unclear")
     if rival and found.verdict == "worse":
         discounted = match.gains(POLICY, rival, discounted=True)
         if allowances.plan.is_table and interval(discounted)[1] >= 0:
@@ -50,6 +61,18 @@ def report(
     return replace(found, findings=(*map(_warnings.capitalised, said), *found.findings))
 
 
+_STOPPED_EARLY = (
+    "the call of learn has not reached its last episodes, from which the verdict comes; learn with "
+    "the rest of its budget, or use lowrank_rl.evaluate"
+)
+_BASELINE_IS_MISSING = (
+    "your baseline did not play, as files do not hold it; pass it with load(path, baseline=...) "
+    "and learn on"
+)
+_OTHER_BASELINE = (
+    "the figures are from the baseline that the agent had when it was saved, and the one passed to "
+    "load acts otherwise; learn on, or pass the new one to lowrank_rl.evaluate"
+)
 _WORSE = Finding(
     "worse",
     "the policy earned less than the alternative on the report's episodes. Those never choose a "
@@ -112,7 +135,11 @@ def _remarks(allowances: Allowances, found: Report) -> list[str]:
             "samples would have"
         )
     if found.return_interval is None or not (found.against or standing.following):
-        said.append(_too_few(allowances))
+        plan = allowances.plan
+        has_stopped_early = plan.size and not plan.is_reporting and allowances.has_verdict
+        said.append(_STOPPED_EARLY if has_stopped_early else _too_few(allowances))
+    if "baseline" in standing.alternatives and found.against in ("constant", "random"):
+        said.append(_BASELINE_IS_MISSING)
     last = standing.progress[-1] if standing.progress else []
     is_rising = confidence_in_gain(last) >= CONFIDENCE.replace
     if is_rising and found.advantage and np.mean(last) > _WORTH_SAYING * abs(found.advantage):

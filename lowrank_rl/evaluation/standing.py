@@ -9,6 +9,7 @@ from lowrank_rl.algorithms import policies
 from lowrank_rl.algorithms.learner import Finding, Task
 from lowrank_rl.algorithms.policies import Policy
 from lowrank_rl.algorithms.user_policies import Baseline
+from lowrank_rl.evaluation.decisions import DecisionVerdict
 from lowrank_rl.evaluation.matches import Match
 from lowrank_rl.evaluation.offline import OfflineVerdict
 from lowrank_rl.evaluation.settings import CONFIDENCE
@@ -28,11 +29,12 @@ class Standing:
         plain: Which of `"constant"` and `"random"` did better in the last search, if there was one.
         is_tested: Whether `learned` has played real episodes against a rival.
         is_handed_over: Whether the user has had a learned policy that only evidence may replace.
-        adopted_at: How many samples there were when it did.
+        adopted_at: How many samples there were when `learned` took its place.
         challenged_at: The agent's count of steps at the last duel.
         searched_at: Its count at the end of the last call with a full search for a constant.
         match: The report's episodes. They are dropped as soon as the followed policy changes.
         failures: How many episodes of that match have failed.
+        has_other_baseline: Whether the baseline has been changed since it played in that match.
         contest: The learned policy's gains on an alternative, in the duel that set `following`.
         progress: The gains of the newest candidate on `learned`, in each duel of the last call.
         findings: Of the learner's last fit.
@@ -52,11 +54,12 @@ class Standing:
     searched_at: int = 0
     match: Match = field(default_factory=Match)
     failures: int = 0
+    has_other_baseline: bool = False
     contest: list[float] = field(default_factory=list)
     progress: list[list[float]] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
     warned: list[str] = field(default_factory=list)
-    offline: OfflineVerdict | None = None
+    offline: OfflineVerdict | DecisionVerdict | None = None
 
     @property
     def followed(self) -> Policy:
@@ -108,6 +111,7 @@ class Standing:
         """Drop the report's episodes."""
         self.match = Match()
         self.failures = 0
+        self.has_other_baseline = False
 
     def saved(self, learners_policy: Policy) -> tuple[dict[str, Any], Arrays]:
         """Its part of a file's header, and of its arrays. The learner saves its own policy."""
@@ -144,5 +148,6 @@ class Standing:
         found.findings = [Finding(*each) for each in header["findings"]]
         if "offline" in header:
             own = _files.section("offline", arrays)
-            found.offline = OfflineVerdict.restored(header["offline"], own)
+            kind = OfflineVerdict if "estimate" in header["offline"] else DecisionVerdict
+            found.offline = kind.restored(header["offline"], own)
         return found

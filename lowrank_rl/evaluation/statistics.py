@@ -45,6 +45,14 @@ def interval(values: Sequence[float]) -> tuple[float, float]:
     return mean - below * standard_error(values), mean + above * standard_error(values)
 
 
+def unseen_share(count: int) -> float:
+    """The most that may differ, of outcomes of which `count` in a row were the same.
+
+    It is the Clopper–Pearson bound, at the report's level.
+    """
+    return float(1 - ((1 - CONFIDENCE.report) / 2) ** (1 / count))
+
+
 def confidence_in_gain(gains: Sequence[float]) -> float:
     """How sure paired differences make us that their mean is above 0.
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from lowrank_rl import _files
 from lowrank_rl.algorithms import policies
+from lowrank_rl.algorithms.decisions.features import StateFeatures
+from lowrank_rl.algorithms.decisions.policy import BestEffect
 from lowrank_rl.algorithms.model_based.actions import Actions
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.model_based.states import StateMap
@@ -47,7 +49,10 @@ def write(policy: Policy, sides: tuple[SpaceColumns, ...], masked: bool, path: A
         chosen = _from_table(policy, graph.cast(seen, np.int64), period)
     else:
         seen = graph.cast(seen, graph.real)
-        graph.require_finite(seen, "observation_is_finite")
+        filled = seen
+        if isinstance(policy, BestEffect):  # NaN is a blank
+            filled = graph("Where", graph("IsNaN", seen), 0.0, seen)
+        graph.require_finite(filled, "observation_is_finite")
         masks = onnx_inputs.masks_input(graph, actions) if masked else None
         chosen = _actions(policy, seen, period, masks)
     graph.output("action", chosen, onnx_inputs.action_type(actions), onnx_inputs.shape_of(actions))
@@ -104,6 +109,48 @@ def _(policy: ActorCritic, seen: Tensor, period: Tensor | None, masks: Tensor | 
     later = graph.joined([step + 1.0, seen, chosen, *past[:-1]])
     graph.output("next_state", later, graph.real, (_memory_width(policy),))
     return chosen
+
+
+@_actions.register
+def _(policy: BestEffect, seen: Tensor, period: Tensor | None, masks: Tensor | None) -> Tensor:
+    graph = seen.graph
+    codec = policy.task.spaces.actions
+    inputs = _state_features(policy.features, seen)
+    if len(policy.rules):
+        holds = []
+        for places, low, high in policy.rules.conditions.transpose(1, 2, 0):
+            values = inputs[places]
+            is_within = graph(
+                "And", graph("Greater", values, low), graph("LessOrEqual", values, high)
+            )
+            holds.append(graph.cast(is_within, graph.real))
+        inputs = graph.joined([inputs, graph("Min", *holds)])
+    lowest = float(np.finfo(np.float32).min)
+    scores = graph("Where", policy.is_tried, inputs @ policy.weights, lowest)
+    if masks is not None:
+        scores = graph("Where", masks, scores, -np.inf)
+    every = 1.0 * codec.vectors_at(np.arange(codec.count))
+    return graph("Gather", every, graph("ArgMax", scores, axis=1, keepdims=0))
+
+
+def _state_features(features: StateFeatures, seen: Tensor) -> Tensor:
+    """See `StateFeatures`."""
+    graph = seen.graph
+    is_blank = graph.cast(graph("IsNaN", seen), graph.real)
+    ends = np.cumsum([len(features.ramps), len(features.levels)])
+    ramp_means, level_means, blank_means = np.split(features.means, ends)
+    parts = [is_blank[[0]] * 0.0 + 1.0]
+    if len(features.ramps):
+        axes, low, high = features.ramps.T
+        ramps = (seen[axes].less_exactly(low) / (high - low)).clipped(0.0, 1.0) - ramp_means
+        parts.append(graph("Where", graph("IsNaN", seen[axes]), 0.0, ramps))
+    if len(features.levels):
+        axes, values = features.levels.T
+        levels = graph.cast(graph("Equal", seen[axes], values), graph.real)
+        parts.append((levels - level_means) * (levels @ features.same_axis))
+    if len(features.blanks):
+        parts.append(is_blank[features.blanks] - blank_means)
+    return graph.joined(parts)
 
 
 def _scores(policy: ActorCritic, state: Tensor, period: Tensor | None) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.data import cells, episodes, headings, reading
-from lowrank_rl.data.sheet import Column, Sheet
+from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.mdp.labels import Labels
 from lowrank_rl.numerics.outcomes import SUM_TOLERANCE, Outcomes, tabulate
 
@@ -52,13 +52,16 @@ def read(table: Any, columns: Any) -> tuple[Outcomes, Labels]:
 
 def _with_joint_labels(sheet: Sheet) -> Sheet:
     """Where a role has several columns, each row's label is the tuple of its cells."""
+    import pandas as pd
+
     columns = dict(sheet.columns)
     for role in (x for x in _ROLES[:3] if x not in columns):
         labels, codes = zip(*map(sheet.labels, sheet.keys(role)), strict=True)
         rows, places = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
         parts = ([its[code] for its, code in zip(labels, row, strict=True)] for row in rows)
         joint = [None if None in each else tuple(map(_plain_label, each)) for each in parts]
-        columns[role] = Column(", ".join(sheet.headings(role)), joint, places.ravel())
+        heading = ", ".join(sheet.headings(role))
+        columns[role] = pd.Series(joint, dtype=object, name=heading).iloc[places.ravel()]
     return replace(sheet, columns=columns)
 
 
@@ -77,8 +80,11 @@ def _numbered(sheet: Sheet, *names: str) -> tuple[list[Any], list[Ints]]:
     wholes = {each: cells.canonical(each) for each in found if isinstance(each, str)}
     same = {each: whole for each, whole in wholes.items() if whole != each and whole in found}
     labels = [each for each in found if each not in same]
+    if levels := sheet.ordered_levels(names[0]):
+        ranks = {level: rank for rank, level in enumerate(levels)}
+        labels.sort(key=lambda each: ranks.get(cells.canonical(each), len(ranks)))
     sizes = {each: _size(each) for each in labels}
-    if 2 * sum(np.isfinite(list(sizes.values()))) > len(labels):
+    if not levels and 2 * sum(np.isfinite(list(sizes.values()))) > len(labels):
         labels.sort(key=sizes.__getitem__)
     place = {each: index for index, each in enumerate(labels)} | {None: -1}
     return labels, [
@@ -116,10 +122,7 @@ def _chances(sheet: Sheet, members: Ints) -> Floats:
     totals = np.bincount(members, chances)[members]
     if (wrong := np.abs(totals - 1) > SUM_TOLERANCE).any():
         row = wrong.argmax()
-        state, action = (
-            cells.label(c.distinct[c.codes[row]])
-            for c in map(sheet.columns.__getitem__, ("state", "action"))
-        )
+        state, action = (labels[codes[row]] for labels, codes in map(sheet.labels, _ROLES[:2]))
         lines = ", ".join(map(str, sheet.lines[members == members[row]][:10]))
         fix = "make them sum to 1" if given else "add a column named probability"
         raise sheet.error(

@@ -103,9 +103,7 @@ def _reported_match(returns: Header, alternatives: list[str], following: str | N
     if not own:
         return {}
     played = [name for name in alternatives if episodes(name)]
-    if following:
-        return {"policy": own, following: own}
-    if min(len(own), max((len(episodes(name)) for name in played), default=0)) < 3:
+    if following or min(len(own), max((len(episodes(name)) for name in played), default=0)) < 3:
         return {"policy": own}
     rival = min(played, key=precedence)
     return {"policy": own, rival: episodes(rival)}

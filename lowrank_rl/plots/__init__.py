@@ -16,6 +16,7 @@ from lowrank_rl.algorithms.tables import TableLearner
 from lowrank_rl.estimation import Estimate, FactoredMatrix, diagnostics
 from lowrank_rl.estimation.paper import assumptions, spectral
 from lowrank_rl.estimation.paper.anchors import leverage_scores
+from lowrank_rl.evaluation.decisions import DecisionVerdict
 from lowrank_rl.experiments import tables
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.plots import panels, reports, views
@@ -109,7 +110,6 @@ def report(agent: Agent, path: PathLike | None = None) -> "Figure":
     predictions against real outcomes; its policy's first action axis; and the totals of any numbers
     in the env's `info`.
     """
-    view = views.of(agent, None, None, None)
     learner = learner_of(agent)
     evaluator = evaluator_of(agent)
     if evaluator is None or not isinstance(learner, ReplayLearner):
@@ -121,7 +121,13 @@ def report(agent: Agent, path: PathLike | None = None) -> "Figure":
     standing = evaluator.standing
     rival = standing.match.returns(found.against or "")
     if found.against == "behaviour" and standing.offline:
+        if isinstance(standing.offline, DecisionVerdict):
+            figure, axes = with_panels(2)
+            reports.decisions(axes, agent, found)
+            figure.suptitle(str(found).splitlines()[0])
+            return saved(figure, path)
         rival = standing.offline.returns
+    view = views.of(agent, None, None, None)
     figure, axes = with_panels(4 if found.totals else 3)
     reports.returns(axes[0], agent.history, found, rival)
     panels.predictions(axes[1], *learner.predictions())

@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_rl.agents.agent import Agent, policy_of, reader_of
 from lowrank_rl.agents.records import Round
+from lowrank_rl.algorithms.policies import Observed
+from lowrank_rl.data.store import joined
 from lowrank_rl.evaluation.report import NAMES, Report
 from lowrank_rl.evaluation.statistics import interval
 from lowrank_rl.plots.panels import literal, say
 
 _MOST_TOTALS = 8
+_MOST_ACTIONS = 12
 _POLICY, _RIVAL, _ADVANTAGE = "C0", "C1", "C2"  # colours
 
 
@@ -76,6 +80,31 @@ def _column(
     if ends:
         axes.vlines(place, *ends, linewidth=6, color=colour, alpha=0.3)
     return [*values, mean, *(ends or ())]
+
+
+def decisions(axes: Any, agent: Agent, report: Report) -> None:
+    """Draw, for one decision a row, the gain on the log and how often each takes each action."""
+    gains, shares = axes
+    _column(gains, 0, (), report.advantage or 0, report.advantage_interval, _ADVANTAGE)
+    gains.axhline(0, linestyle="--", linewidth=1, color=_RIVAL)
+    gains.set(xticks=[], ylabel="gain on the log, for each row")
+    reader = reader_of(agent)
+    codec = reader.actions.codec
+    rows = joined([reader.store.of(source) for source in reader.store.sources])
+    chosen = policy_of(agent).act(Observed(rows.states, rows.known("steps")))
+    own, logged = (
+        np.bincount(codec.indices(each), minlength=codec.count) / len(each)
+        for each in (chosen, rows.actions)
+    )
+    shown = np.sort(np.argsort(-own - logged)[:_MOST_ACTIONS])
+    places = np.arange(len(shown))
+    shares.barh(places - 0.2, logged[shown], 0.4, color=_RIVAL, label="the log")
+    shares.barh(places + 0.2, own[shown], 0.4, color=_POLICY, label="the policy")
+    cells = zip(*reader.actions.columns(codec.vectors_at(shown)).values(), strict=True)
+    shares.set_yticks(places, [literal(", ".join(map(str, each))) for each in cells])
+    shares.set(xlabel="share of the rows")
+    shares.invert_yaxis()
+    shares.legend(fontsize="small")
 
 
 def totals(axes: Any, report: Report) -> None:

@@ -157,7 +157,9 @@ def test_version_3_agents_open_report_and_go_on(name):
     agent = lr.Agent.load(VERSION_3 / f"{name}.npz", ENVS_3[name](), baseline=baseline)
     assert actions_of(agent, ENVS_3[name]()) == pytest.approx(expected["actions"], abs=1e-3)
     report = agent.report()
-    assert [report.against, report.advantage] == pytest.approx(expected["report"])
+    # Version 3 compared a baseline that was followed with itself. See CHANGELOG.md.
+    wanted = [None, None] if name == "baseline" else expected["report"]
+    assert [report.against, report.advantage] == pytest.approx(wanted)
     assert agent.learn(5).num_timesteps == expected["samples"] + 5
 
 

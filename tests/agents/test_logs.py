@@ -250,7 +250,7 @@ def test_the_command_line_starts_from_a_log_alone_and_answers_in_its_words(capsy
     assert "Order (one of large, none, small)" in capsys.readouterr().out
     assert pd.read_csv("p.csv").Order.tolist() == ["large", "small", "none", "none"]
     assert main(["ask", "a.npz", "-n", "20", "--out", "ask.csv"]) == 0
-    assert "Add the columns sales and next_Stock" in capsys.readouterr().out
+    assert "Add the column sales, then" in capsys.readouterr().out
     pd.read_csv("ask.csv").assign(sales=0, next_Stock=1).to_csv("results.csv")
     assert main(["tell", "a.npz", "results.csv"]) == 0
     assert "0 requests are open" in capsys.readouterr().out
@@ -337,13 +337,16 @@ def test_a_log_that_has_grown_gives_only_its_new_rows():
     assert not reader_of(agent).read(drifting(120, seed=1), (), None, None).repeats
 
 
-def test_a_grown_log_of_numbered_states_gets_a_warning():
+def test_a_grown_log_of_numbered_states_is_known_by_its_steps_or_else_gets_a_warning():
     rng = np.random.default_rng(0)
     log = pd.DataFrame(rng.integers(3, size=(900, 3)), columns=[*"sar"]).assign(t=range(900))
     agent = blank(THREE).tell(log[:100])
-    with pytest.warns(UserWarning, match="starts with the 99 transitions that were told before"):
-        read(log, None, agent)
+    assert len(rows(log, None, agent)) == 800
     assert len(rows(log[100:], None, agent)) == 799
+    log = log.drop(columns="t").assign(terminated=False)
+    agent = blank(THREE).tell(log[:100], columns={"step": None})
+    with pytest.warns(UserWarning, match="starts with the 99 transitions that were told before"):
+        read(log, {"step": None}, agent)
 
 
 @pytest.mark.filterwarnings("always::UserWarning")

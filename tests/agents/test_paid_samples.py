@@ -6,11 +6,12 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Line, small_env
+from helpers import Line, kept_by, small_env
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of, save_within_rounds
@@ -64,7 +65,7 @@ def test_a_passing_failure_in_a_replay_is_raised_and_drops_nothing(in_a_row, mon
     monkeypatch.setattr(Verifier, "replays", doomed_replay)
     agent = lr.LoRaPI(Flaky(), gamma=0.9, seed=0)
     assert retried(agent, 1000) == 1
-    assert len(learner_of(agent).store) > 965
+    assert kept_by(agent) > 965
 
 
 def test_a_retry_moves_past_an_episode_that_always_fails_and_the_report_says_so():
@@ -102,7 +103,7 @@ def test_checkpoints_hold_what_was_paid_for_and_change_no_result(make, budget):
     saves = []
 
     def save():
-        saves.append((agent.num_timesteps, len(learner_of(agent).store)))
+        saves.append((agent.num_timesteps, kept_by(agent)))
 
     save_within_rounds(agent, Checkpoints(save, budget, 0))
     assert agent.learn(budget).report() == plain.learn(budget).report()
@@ -158,7 +159,9 @@ def test_a_logs_own_ids_are_not_taken_for_those_of_requests(first_id, log_comes_
     results |= {"reward": states, "next_state": states + actions}
     tables = [log(30) | {"id": first_id + np.arange(30)}, results]
     for table in tables if log_comes_first else tables[::-1]:
-        agent.tell(table)
+        is_in_doubt = table is not results and first_id == 1 and log_comes_first
+        with pytest.warns(UserWarning, match="stay open") if is_in_doubt else nullcontext():
+            agent.tell(table)
     store = learner_of(agent).store
     assert (store.count(LOGS), store.count(ANSWERS)) == (30, 40)
     with pytest.warns(UserWarning, match="40 transitions that were told before"):

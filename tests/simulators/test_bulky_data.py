@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Buried, Line
+from helpers import Buried, Line, kept_by
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
@@ -50,7 +50,7 @@ def test_data_that_changes_late_costs_only_the_newest_samples_and_says_so():
     env.wear = np.zeros(10**4)
     with pytest.warns(UserWarning, match=r"bulky data .* samples that came that way are dropped"):
         agent = lr.LoRaPI(env, gamma=0.5, seed=0).learn(2000)
-    assert len(learner_of(agent).store) > 1700
+    assert kept_by(agent) > 1700
     branches_of(agent)
 
 

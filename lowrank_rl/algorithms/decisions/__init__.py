@@ -1,0 +1,1 @@
+"""Learn from a log with one decision a row, which is a contextual bandit."""
