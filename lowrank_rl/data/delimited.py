@@ -21,6 +21,13 @@ _LONGEST_HEADER = 10**5  # characters
 _COMMENT = re.compile(r"#(?!\d)")
 
 
+# Before version 3.1, pandas would otherwise get the last bit of some numbers wrong.
+_IS_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _IS_OLD_PANDAS else {}
+_LONG = 10_000  # lines
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,11})(\.\d+)?([eE][-+]?\d+)?")
+
+
 class _HeaderLine(NamedTuple):
     line: int
     delimiter: str
@@ -32,7 +39,10 @@ def read(raw: bytes, path: str, wanted: Wanted, limit: int) -> Sheet:
     lines = _as_text(raw, path).split("\n")
     header = _find_header(lines[: frames.LINES_ABOVE], wanted, path)
     places = wanted.places(header.headings, f"{path}, line {header.line}")
-    rows, numbers = _parsed(lines[header.line :], header, path, limit)
+    lines = lines[header.line :]
+    is_log = "episode" in wanted.roles
+    plain = _columns_of_plain_numbers(lines, header) & {*places.values()} if is_log else set()
+    rows, numbers = _parsed(lines, header, plain, path, limit)
     width = len(header.headings)
     payoff = places.get("reward", places.get("cost", 0))
     _refuse_open_quotes(rows, numbers, header, path)
@@ -84,8 +94,22 @@ def _find_header(lines: list[str], wanted: Wanted, path: str) -> _HeaderLine:
     return min(guesses, key=lambda guess: guess[:2])[2]
 
 
-def _parsed(lines: list[str], header: _HeaderLine, path: str, limit: int) -> tuple[Any, Ints]:
-    """A frame of text, as wide as the widest line, and the line on which each row starts."""
+def _columns_of_plain_numbers(lines: list[str], header: _HeaderLine) -> set[int]:
+    """In a long file with commas, those that pandas may read as numbers, which is far quicker."""
+    if header.delimiter != "," or len(lines) < _LONG:
+        return set()
+    some = [row for row in csv.reader(lines[:: len(lines) // 1000]) if row]
+    columns = enumerate(zip(*some, strict=False))
+    return {place for place, column in columns if all(map(_PLAIN_NUMBER.fullmatch, column))}
+
+
+def _parsed(
+    lines: list[str], header: _HeaderLine, plain: set[int], path: str, limit: int
+) -> tuple[Any, Ints]:
+    """A frame as wide as the widest line, and the line on which each row starts.
+
+    It holds text, but for the `plain` columns if every cell of theirs is a number.
+    """
     frames.require_rows(len(lines) - 1, path)
     most_delimiters = max((line.count(header.delimiter) for line in lines), default=0)
     width = max(most_delimiters + 1, len(header.headings))
@@ -96,22 +120,27 @@ def _parsed(lines: list[str], header: _HeaderLine, path: str, limit: int) -> tup
         )
     try:
         rows = pd.read_csv(
-            io.StringIO("\n".join([header.delimiter * (width - 1) or "_", *lines])),
+            io.StringIO("\n".join([header.delimiter.join("0" * width), *lines])),
             sep=header.delimiter,
             header=None,
             names=range(width),
-            dtype=object,
+            dtype={place: float if place in plain else object for place in range(width)},
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=header.delimiter != "\t",
+            **_EXACT,
         ).iloc[1:]  # that first line fixes the width, which pandas would else take from the next
     except pd.errors.ParserError:
         unclosed = np.flatnonzero([line.count('"') % 2 for line in lines])
         where = f", line {header.line + 1 + unclosed[-1]}" if len(unclosed) else ""
         raise ValueError(f"{path}{where}: {_OPEN_QUOTE}") from None
+    except ValueError:
+        if not plain:
+            raise
+        return _parsed(lines, header, set(), path, limit)
     spans = np.ones(len(rows), int)
     if len(rows) < len(lines) - (not lines or not lines[-1]):  # some cells hold line breaks
-        spans += rows.map(lambda cell: cell.count("\n")).sum(axis=1).to_numpy()
+        spans += rows.map(lambda cell: str(cell).count("\n")).sum(axis=1).to_numpy()
     return rows, header.line + 1 + np.cumsum(spans) - spans
 
 
@@ -122,7 +151,7 @@ def _refuse_open_quotes(rows: Any, numbers: Ints, header: _HeaderLine, path: str
     """A cell may hold line breaks, but what follows them in it must not look like a row."""
     for row in [*np.flatnonzero(np.diff(numbers) > 1), *range(len(rows))[-1:]]:
         for cell in rows.iloc[row]:
-            for line in cell.split("\n")[1:]:
+            for line in str(cell).split("\n")[1:]:
                 parts = line.split(header.delimiter)
                 is_as_wide = len(parts) >= max(len(header.headings) - 1, 3)
                 if is_as_wide and any(map(cells.is_number, parts)):
@@ -131,6 +160,8 @@ def _refuse_open_quotes(rows: Any, numbers: Ints, header: _HeaderLine, path: str
 
 def _are_comments(rows: Any, payoff: int) -> Bools:
     """A label may start with # as well, but then its row has a reward."""
+    if rows.dtypes.iloc[0].kind == "f":
+        return np.zeros(len(rows), bool)
     found = np.array([cell[:1] == "#" for cell in rows.iloc[:, 0].tolist()], bool)
     pairs = rows.iloc[found, [0, payoff]].to_numpy()
     found[found] = [bool(_COMMENT.match(first)) and not cells.is_number(x) for first, x in pairs]

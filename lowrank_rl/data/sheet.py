@@ -189,6 +189,8 @@ class Sheet:
 
     def holds_times(self, key: str) -> bool:
         """Whether most of a column's cells are dates, times of day, periods or durations."""
+        if self.columns[key].dtype.kind in "fiub":
+            return False
         some = self._some_cells(key)
         return 2 * sum(map(times.looks_like_time, some)) > len(some)
 

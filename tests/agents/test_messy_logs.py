@@ -123,3 +123,13 @@ def test_a_merged_cell_holds_its_value_in_every_row(tmp_path):
     pytest.importorskip("openpyxl")
     walk().set_index(["episode", "step"]).to_excel(tmp_path / "log.xlsx")
     np.testing.assert_array_equal(read(tmp_path / "log.xlsx"), read(walk()))
+
+
+def test_a_long_csv_file_is_read_exactly_with_or_without_an_odd_cell(tmp_path):
+    table = walk(1200).assign(reward=np.random.default_rng(0).normal(size=12_000))
+    table.loc[5, "reward"] = 0.5
+    table.to_csv(tmp_path / "plain.csv", index=False)
+    text = (tmp_path / "plain.csv").read_text()
+    (tmp_path / "odd.csv").write_text(text.replace(",0.5\n", ",50%\n# a remark\n"))
+    for name in ("plain.csv", "odd.csv"):
+        np.testing.assert_array_equal(read(tmp_path / name), read(table))
