@@ -12,7 +12,7 @@ from lowrank_rl.algorithms.decisions.policy import BestEffect
 from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.algorithms.user_policies import Baseline, Prompt
 from lowrank_rl.data.columns import SpaceColumns
-from lowrank_rl.data.headings import key_of, role_of
+from lowrank_rl.data.headings import are_alike, key_of, role_of
 from lowrank_rl.data.sources import Reader
 from lowrank_rl.simulators import action_masks
 from lowrank_rl.spaces.problem import Spaces
@@ -21,14 +21,13 @@ from lowrank_rl.spaces.problem import Spaces
 def states_in(observation: Any, policy: Policy, reader: Callable[[], Reader]) -> Any:
     """One observation, a batch or a table, in the learner's form."""
     codec = policy.task.spaces.states
-    is_table = hasattr(observation, "columns")
-    if _is_one_row(observation):
+    if _is_one_row(observation) and _has_headings(observation.index, reader().states):
         observation = dict(observation.items())
     if isinstance(observation, Mapping) and not _is_element(observation, reader().states):
         if all(np.ndim(cell) == 0 for cell in observation.values()):
             return reader().observations({key: [x] for key, x in observation.items()})[0]
-        is_table = True
-    if is_table and _has_headings(observation, reader().states):
+        return reader().observations(observation)
+    if hasattr(observation, "columns") and _has_headings(observation.columns, reader().states):
         return reader().observations(observation)
     if isinstance(policy, BestEffect):
         vectors = codec.vectors(observation)
@@ -50,11 +49,12 @@ def _is_element(observation: Mapping[Any, Any], states: SpaceColumns) -> bool:
     return bool(keys) and not (has_text and any(states.texts))
 
 
-def _has_headings(table: Any, states: SpaceColumns) -> bool:
-    """A frame for an agent that knows no headings is a batch, unless it has the usual ones."""
-    if isinstance(table, Mapping) or states.naming.columns.get("state") or states.keys:
-        return isinstance(table, Mapping) or any(isinstance(each, str) for each in table.columns)
-    return any(role_of(key_of(each) or "") == "state" for each in table.columns)
+def _has_headings(headings: Any, states: SpaceColumns) -> bool:
+    """Whether any heading is the state's. A frame with none of them is read by position."""
+    known = states.naming.columns.get("state") or states.keys
+    if known:
+        return any(are_alike([name], [each]) for name in known for each in headings)
+    return any(role_of(key_of(each) or "") == "state" for each in headings)
 
 
 def predict(

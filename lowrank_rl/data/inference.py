@@ -31,6 +31,8 @@ class _Range(NamedTuple):
     labels: list[str]
 
     def __str__(self) -> str:
+        if math.isnan(self.low):
+            return f"{self.heading} (blank so far)"
         if self.labels:
             return f"{self.heading} (one of {', '.join(self.labels):.80})"
         return f"{self.heading} ({'whole numbers, ' * self.whole}{self.low:g} to {self.high:g})"
@@ -48,7 +50,7 @@ class Inferred(NamedTuple):
 def spaces(sheets: list[Sheet], prefers_vectors: bool) -> Inferred:
     """Actions keep to the range that was logged. States that are not few are any vector.
 
-    With `prefers_vectors`, as for one decision a row, so are those with several columns or blanks.
+    With `prefers_vectors`, so are those with text, blanks or several columns.
     """
     seen = _axes(sheets, "state", "next_state")
     actions = [_as_amount(each, sum(map(len, sheets))) for each in _axes(sheets, "action")]
@@ -60,7 +62,8 @@ def spaces(sheets: list[Sheet], prefers_vectors: bool) -> Inferred:
     is_finite = all(each.whole for each in actions)
     observations: gym.Space[Any] = gym.spaces.Box(-np.inf, np.inf, (len(states),), np.float64)
     has_blanks = any(x.missing(key).any() for x in sheets for key in x.keys("state"))
-    if is_table and not (prefers_vectors and is_finite and (len(states) > 1 or has_blanks)):
+    is_messy = has_blanks or bool(states[0].labels)
+    if is_table and not (prefers_vectors and is_finite and (len(states) > 1 or is_messy)):
         observations = _space(states)
     else:
         states = seen
@@ -106,6 +109,9 @@ def _axes(sheets: list[Sheet], *roles: str) -> list[_Range]:
             continue
         filled = [(sheet.rows(~sheet.missing(key)), key) for sheet, key in columns]
         values = np.concatenate([sheet.numbers(key) for sheet, key in filled])
+        if not values.size and roles[0] == "state":  # only one decision a row will take it
+            found.append(_Range(heading, np.nan, np.nan, False, []))
+            continue
         if not values.size:
             sheets[0].refuse(sheets[0].empty(first), first, "fill it in")
         _refuse_codes(values, filled)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lowrank_rl import _warnings
 from lowrank_rl._types import Bools, Floats
-from lowrank_rl.data import episodes, headings, logging_faults, ordering
+from lowrank_rl.data import episodes, headings, logging_faults, ordering, times
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.data.store import Transitions
@@ -67,6 +67,7 @@ def of_decisions(
     sheet = sheet.rows(~(sheet.empty(sheet.keys("action")[0]) & sheet.empty(payoff)))
     if not len(sheet):
         raise ValueError(f"{sheet.name} has no row with an action; fill in what was decided.")
+    _warn_of_unread_dates(sheet)
     pairs = states.from_sheet(sheet, "state"), actions.from_sheet(sheet, "action")
     steps = episodes.standing_alone(final(*pairs, sheet.payoffs()[0]))
     if "propensity" not in sheet.columns:
@@ -75,6 +76,19 @@ def of_decisions(
     fix = "give the chance of the action that was taken, above 0 and at most 1"
     sheet.refuse((chances <= 0) | (chances > 1), "propensity", fix)
     return steps._replace(propensities=chances), sheet
+
+
+def _warn_of_unread_dates(sheet: Sheet) -> None:
+    """They may be those of the decisions, or of anything else, such as the customers' births."""
+    if sheet.keys("step") or "step" in sheet.named:
+        return
+    dated = [x.name for x in sheet.others if any(map(times.looks_like_time, x.iloc[:10].tolist()))]
+    if dated:
+        _warnings.warn(
+            f"{sheet.name}: {dated[0]!r} holds dates, but is not read. If they tell when each "
+            f"decision was made, pass columns={{'step': {dated[0]!r}}} so that drift can be found; "
+            "if not, pass columns={'step': None}"
+        )
 
 
 def final(states: Floats, actions: Floats, rewards: Floats) -> Transitions:

@@ -76,12 +76,16 @@ def order(sheet: Sheet) -> Order:
 
 
 def dates(sheet: Sheet) -> Floats | None:
-    """When each row happened, in seconds from 1970, if its step is a date."""
+    """When each row happened, in seconds from 1970, if its step is a date; or else NaN."""
     steps = sheet.keys("step")
-    if not steps or sheet.empty(steps[0]).any() or _kind(sheet, steps[0]) != "date":
+    if not steps or not (filled := ~sheet.empty(steps[0])).any():
         return None
-    found = times.in_seconds(sheet.columns[steps[0]])
-    return None if np.isnan(found).any() else found
+    dated = sheet if filled.all() else sheet.rows(filled)
+    if _kind(dated, steps[0]) != "date":
+        return None
+    found = np.full(len(sheet), np.nan)
+    found[filled] = times.in_seconds(dated.columns[steps[0]])
+    return found
 
 
 def places(sheet: Sheet) -> Ints | None:

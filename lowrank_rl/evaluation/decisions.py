@@ -1,5 +1,6 @@
 """Choose and evaluate a policy on a log with one decision a row, by doubly robust estimates."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -38,6 +39,8 @@ def row_values(fit: CrossFit, chosen: Ints) -> RowValues:
     """Take the model's reward of each chosen action, and correct it where the log took that one."""
     log = fit.log
     is_taken = log.actions == chosen
+    if is_taken.all():
+        return RowValues(log.rewards, ~is_taken)
     estimated = _chances_of(chosen, log)
     least = SETTINGS.thin_share / np.count_nonzero(fit.is_tried)
     chances = np.where(np.isnan(log.propensities), np.maximum(estimated, least), log.propensities)
@@ -56,12 +59,33 @@ def _chances_of(chosen: Ints, log: DecisionLog) -> Floats:
     """
     counts = np.bincount(log.actions, minlength=log.action_count)
     usual = special.logit((counts[chosen] + 0.5) / (len(chosen) + 1))
+    # The trees must not see the shares by level, from which they could work out a row's own action.
     columns = np.column_stack([log.states, usual, chosen])
+    for axis in np.flatnonzero(log.is_category):
+        usual = _by_level(log.states[:, axis], usual, chosen, log)
     booster = Booster(columns, np.append(log.is_category, [False, True]))
     found = np.zeros(len(chosen))
     for is_held in log.held_out:
         found[is_held] = booster.held_out_chances(is_held, log.actions == chosen, usual)
     return found
+
+
+def _by_level(column: Floats, log_odds: Floats, chosen: Ints, log: DecisionLog) -> Floats:
+    """Move each chance towards the share of the other rows of its level that took that action.
+
+    Trees cannot split off each of many rare levels, such as shops with habits of their own. The
+    weight of the first guess, in rows, is the one that best predicts the log.
+    """
+    levels = np.unique(column, return_inverse=True)[1]
+    is_taken = log.actions == chosen
+    taken = np.sort(levels * log.action_count + log.actions)
+    wanted = levels * log.action_count + chosen
+    alike = np.searchsorted(taken, wanted, "right") - np.searchsorted(taken, wanted) - is_taken
+    others = np.bincount(levels)[levels] - 1
+    guess = special.expit(log_odds)
+    tries = [guess, *((alike + rows * guess) / (others + rows) for rows in 2.0 ** np.arange(10))]
+    best = max(tries, key=lambda each: np.log(np.where(is_taken, each, 1 - each)).sum())
+    return np.asarray(special.logit(best))
 
 
 @dataclass(frozen=True)
@@ -96,9 +120,14 @@ class DecisionVerdict:
         )
         slack = float(np.mean(np.abs(claims * found.is_thin)[rows]))
 
+        # Each row both judges other rows' policies and shapes them. Where the policies are all
+        # noise, that doubles the variance of the mean.
+        stretch = math.sqrt(1 + fit.noise_share())
+
         def figures(each: Floats) -> list[float]:
-            low, high = interval(each.tolist())
-            return [float(each.mean()), low - slack, high + slack]
+            mean = float(each.mean())
+            low, high = (mean + stretch * (end - mean) for end in interval(each.tolist()))
+            return [mean, low - slack, high + slack]
 
         states, actions = fit.experiments()
         experiments = states, fit.log.task.spaces.actions.vectors_at(actions)
@@ -206,8 +235,11 @@ def _drift_in_words(change: Drift, log: DecisionLog, actions: SpaceColumns) -> s
     whose = "all actions"
     if change.action is not None:
         whose = actions.shown(actions.codec.vectors_at(np.array([change.action]))[0])
+    what = "the actions now suit other states than before"
+    if change.change is not None:
+        direction = "higher" if change.change > 0 else "lower"
+        what = f"those of {whose} are {abs(change.change):.3g} {direction} on average"
     return (
-        f"the rewards have drifted since {since}: those of {whose} are {abs(change.change):.3g} "
-        f"{'higher' if change.change > 0 else 'lower'} on average. So an older row counts for "
+        f"the rewards have drifted since {since}: {what}. So an older row counts for "
         f"{change.old_weight:.2g} of a newer one, and the figures rest on the newer alone"
     )

@@ -175,3 +175,26 @@ def test_an_agent_with_an_env_learns_on_from_a_log_with_blanks():
     with pytest.warns(UserWarning, match="taken as the env's"):
         agent.tell(log(), columns=COLUMNS)
     assert by_region(agent.learn(300)) == list(BEST.values())
+
+
+def test_rows_with_no_date_do_not_hide_drift():
+    changed = BEST | {"East": 1, "South": 2}
+    table = pd.concat([log(1500), log(600, seed=1, best=changed, first_day="2025-06-01")])
+    table["Date"] = table.Date.mask(np.arange(len(table)) == 7)
+    agent = new_agent().tell(table, columns=COLUMNS)
+    agent.tell(log(10, seed=2, best=changed).drop(columns="Date"))
+    assert by_region(agent) == list(changed.values())
+    with pytest.warns(UserWarning, match="'Called' holds dates"):
+        new_agent().tell(table[:40].rename(columns={"Date": "Called"}), columns=COLUMNS)
+
+
+def test_a_log_of_one_action_is_never_beaten():
+    for seed in range(4):
+        report = new_agent().tell(log(100, seed, habit=1), columns=COLUMNS).report()
+        assert (report.verdict, report.advantage) == ("unclear", 0)
+
+
+def test_a_frame_with_none_of_the_headings_is_read_by_position(agent):
+    table = pd.DataFrame({"a": [0.0, 3.0], "b": [10.0, 20.0]})
+    assert agent.predict(table)[0].tolist() == [0, 1]
+    assert agent.predict(table.iloc[1])[0] == 1

@@ -19,14 +19,14 @@ class Drift(NamedTuple):
         moment: The first at which it shows.
         is_after: Flags the rows from then on.
         action: Whose rewards changed most clearly, or `None` if it is those of all.
-        change: In those rewards, on average.
+        change: In those rewards, on average; or `None` if it is in how they go with the states.
         old_weight: What a row from before then counts for.
     """
 
     moment: float
     is_after: Bools
     action: int | None
-    change: float
+    change: float | None
     old_weight: float
 
 
@@ -63,14 +63,16 @@ def found_in(moments: Floats, actions: Floats, residuals: Floats, promised: Floa
             if scores.max() > best:
                 best = scores.max()
                 action = None if groups is everything else int(scores.argmax())
-                drift = moment, is_after, action
+                drift = moment, is_after, action, values is residuals
     if drift is None or 2 * special.ndtr(-best) * count > SETTINGS.drift_level:
         return None
-    moment, is_after, action = drift
+    moment, is_after, action, is_shift = drift
     rows = np.full(len(moments), True) if action is None else actions == action
     change = residuals[rows & is_after].mean() - residuals[rows & ~is_after].mean()
     old_weight = min(np.count_nonzero(is_after) / np.count_nonzero(~is_after) / best, 1 / best**0.5)
-    return Drift(float(moment), is_after, action, float(change), float(old_weight))
+    return Drift(
+        float(moment), is_after, action, float(change) if is_shift else None, float(old_weight)
+    )
 
 
 def _welch(values: Floats, groups: Floats, is_after: Bools) -> Floats:

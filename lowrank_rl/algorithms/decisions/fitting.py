@@ -100,6 +100,14 @@ class CrossFit:
             found[rows] += self.units[rows] * model.predicted(features, actions[rows])
         return found
 
+    def noise_share(self) -> float:
+        """The share of the differences between actions that is noise, by the jackknife."""
+        states = self.log.states[:: len(self.shared) // SETTINGS.experiment_states + 1]
+        by_fold = [self._policy_of([each]).scores(states)[:, self.is_tried] for each in self.models]
+        differences = np.array([each - each.mean(axis=1, keepdims=True) for each in by_fold])
+        noise = (len(by_fold) - 1) * differences.var(axis=0).mean()
+        return float(min(noise / (np.mean(differences.mean(axis=0) ** 2) or 1), 1))
+
     def experiments(self) -> tuple[Floats, Ints]:
         """States drawn by leverage, each with the action that may be its best, by optimism."""
         rng = self.log.task.rng
@@ -112,11 +120,13 @@ class CrossFit:
         leverage = model.effects.leverage(inputs)
         errors = np.sqrt(leverage) * np.abs(rng.standard_normal(leverage.shape))
         scores = inputs @ model.weights + 2 * errors
+        if self.is_tried.mean() < 0.5:  # as between offers of 0, 5 and 10, the rest are none
+            scores[:, ~self.is_tried] = -np.inf
         # It is the difference between the two likeliest to be best that counts.
-        top = np.argsort(-scores, axis=1)[:, :2]
+        top = np.argsort(-scores, axis=1)[:, : min(2, np.isfinite(scores[0]).sum())]
         top_leverage = np.take_along_axis(leverage, top, axis=1).ravel() + np.finfo(float).tiny
         drawn = rng.choice(top.size, len(states), p=top_leverage / top_leverage.sum())
-        return states[drawn // 2], top.ravel()[drawn]
+        return states[drawn // top.shape[1]], top.ravel()[drawn]
 
 
 def candidates(log: DecisionLog, weights: Floats) -> list[CrossFit]:

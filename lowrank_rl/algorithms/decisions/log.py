@@ -9,7 +9,7 @@ from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.algorithms.decisions.settings import SETTINGS
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.data.columns import SpaceColumns
-from lowrank_rl.data.store import ANSWERS, LOGS, TransitionStore, joined
+from lowrank_rl.data.store import ANSWERS, LOGS, Transitions, TransitionStore, joined
 
 
 def _can_take(task: Task, store: TransitionStore) -> bool:
@@ -39,7 +39,7 @@ class DecisionLog:
         actions: Their indices.
         rewards: As they were told.
         propensities: The chance with which each action was taken, or NaN.
-        times: In seconds, or NaN.
+        times: In seconds; all NaN if no row has one.
         told_after: How many rows had been told before the table that each came in.
         folds: Of cross-fitting, from 0.
         task: The problem.
@@ -68,7 +68,7 @@ class DecisionLog:
         fold_count = SETTINGS.large_folds if count > SETTINGS.large_log else SETTINGS.folds
         folds = np.empty(count, int)
         folds[order] = np.arange(count) % fold_count
-        extras = rows.known("propensities"), rows.known("times"), rows.known("told_after")
+        extras = rows.known("propensities"), _filled_times(rows), rows.known("told_after")
         is_labelled = np.array([bool(labels) for labels in states.texts])
         is_ordered = np.isin(np.arange(len(is_labelled)), states.naming.ordered_states)
         axes = is_labelled & ~is_ordered, is_labelled | states.codec.whole
@@ -83,3 +83,20 @@ class DecisionLog:
     def held_out(self) -> list[Bools]:
         """The rows of each fold."""
         return [self.folds == fold for fold in range(self.folds.max() + 1)]
+
+
+def _filled_times(rows: Transitions) -> Floats:
+    """A row with no time takes that of the row above. A table with none follows all before it."""
+    times = rows.known("times").copy()
+    if np.isnan(times).all():
+        return np.asarray(times)
+    latest = np.nanmin(times) - 1
+    for table in np.unique(rows.known("told_after")):
+        places = np.flatnonzero(rows.known("told_after") == table)
+        dated = places[~np.isnan(times[places])]
+        if len(dated):
+            times[places] = times[dated[np.maximum(np.searchsorted(dated, places, "right") - 1, 0)]]
+        else:
+            times[places] = latest + 1
+        latest = max(latest, times[places].max())
+    return np.asarray(times)
