@@ -261,7 +261,7 @@ def _no_grid(name, budget):
 
 
 def no_grid():
-    """Processor time, each in a fresh process. Run it in an older checkout to compare."""
+    """Processor time, each in a fresh process."""
     lines = [["env", "samples", "seconds", "peak GiB"]]
     for case in ("Pendulum-v1", 5000), ("Acrobot-v1", 5000), ("Pendulum-v1", 50_000):
         with ProcessPoolExecutor(1) as pool:

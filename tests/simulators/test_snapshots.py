@@ -327,7 +327,8 @@ def test_a_finite_env_with_no_setter_is_learned_from_its_episodes(hooks, tmp_pat
     np.testing.assert_array_equal(loaded.learn(300).values, agent.learn(300).values)
 
 
-def test_blackjack_is_learned_from_its_episodes():
+def test_blackjack_is_learned_from_its_episodes(monkeypatch):
+    monkeypatch.undo()  # this one is about the policy, so the whole default agent must run
     agent = lr.LoRaPI(gym.make("Blackjack-v1"), gamma=1, seed=0).learn(3000)
     hands = [(20, 10, 0), (19, 5, 0), (8, 10, 0), (10, 9, 0)]
     assert [agent.predict(hand)[0] for hand in hands] == [0, 0, 1, 1]
