@@ -12,6 +12,7 @@ from lowrank_rl import _files
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NOT_TEXT = re.compile(rf"[\W\d]|(true|false)$|({MONTHS})[a-z]*[-/ .]*\d[-/ .,\d]*$", re.IGNORECASE)
+_PHRASE = re.compile(rf"\d[\d.,%]* (?!{MONTHS})[a-z]{{3}}[\w ]*")  # such as 10% off
 _GARBLED = re.compile(r"[^\0-\x7f]{3}|[^\W\d][\x80-\x9f¡-¿×÷][^\W\d]")
 
 
@@ -35,7 +36,8 @@ def garbled(raw: bytes, decoded: str) -> str | None:
 
 def guarded(cell: Any) -> Any:
     """Text that a spreadsheet would run or convert gets a leading apostrophe."""
-    return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
+    is_at_risk = isinstance(cell, str) and _NOT_TEXT.match(cell) and not _PHRASE.fullmatch(cell)
+    return f"'{cell}" if is_at_risk else cell
 
 
 def as_it_came(cell: Any) -> Any:

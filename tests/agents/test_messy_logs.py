@@ -12,6 +12,7 @@ import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
 from lowrank_rl.algorithms.learner import Summary
 from lowrank_rl.cli import main
+from lowrank_rl.data import text
 from lowrank_rl.data.store import LOGS
 
 
@@ -129,7 +130,12 @@ def test_a_long_csv_file_is_read_exactly_with_or_without_an_odd_cell(tmp_path):
     table = walk(1200).assign(reward=np.random.default_rng(0).normal(size=12_000))
     table.loc[5, "reward"] = 0.5
     table.to_csv(tmp_path / "plain.csv", index=False)
-    text = (tmp_path / "plain.csv").read_text()
-    (tmp_path / "odd.csv").write_text(text.replace(",0.5\n", ",50%\n# a remark\n"))
+    plain = (tmp_path / "plain.csv").read_text()
+    (tmp_path / "odd.csv").write_text(plain.replace(",0.5\n", ",50%\n# a remark\n"))
     for name in ("plain.csv", "odd.csv"):
         np.testing.assert_array_equal(read(tmp_path / name), read(table))
+
+
+def test_a_label_is_guarded_only_where_a_spreadsheet_would_change_it():
+    labels = ["10% off", "10%", "3 march", "3 pm", "=1 off"]
+    assert list(map(text.guarded, labels)) == ["10% off", "'10%", "'3 march", "'3 pm", "'=1 off"]
