@@ -75,7 +75,7 @@ def predict(
         else:
             prompts = [Prompt(_as_env_gives(observation, states[0], spaces), mask=given_masks)]
         starts = _each("episode_start", episode_start, shape)
-        chosen, state = _of_baseline(policy, prompts, Observed(states, starts, masks), state)
+        chosen, state = _of_baseline(policy, prompts, states, masks, starts, state)
     elif policy.lags or task.periods:
         observed = _remembered(
             policy, states, state, _each("episode_start", episode_start, shape), shape
@@ -144,20 +144,22 @@ def _as_env_gives(observation: Any, state: Any, spaces: Spaces) -> Any:
 
 
 def _of_baseline(
-    policy: Baseline, prompts: list[Prompt], observed: Observed, state: Any
+    policy: Baseline,
+    prompts: list[Prompt],
+    states: Any,
+    masks: Bools | None,
+    starts: Ints,
+    state: Any,
 ) -> tuple[Any, Any]:
-    """It takes one observation at a time. A rule with a state of its own has it kept in a list.
-
-    In `observed`, the flags of `episode_start` stand for the steps.
-    """
+    """It takes one observation at a time. A rule with a state of its own has it kept in a list."""
     is_kept = isinstance(state, list) and len(state) == len(prompts)
     chosen = []
     memories = []
     for place, prompt in enumerate(prompts):
-        memory = state[place] if is_kept and not observed.steps[place] else None
-        mask = None if observed.masks is None else observed.masks[place]
+        memory = state[place] if is_kept and not starts[place] else None
+        mask = None if masks is None else masks[place]
         prompt = prompt._replace(memory=memory, is_first=memory is None)
-        action, memory = policy.step(prompt, observed.states[place], mask)
+        action, memory = policy.step(prompt, states[place], mask)
         chosen.append(action)
         memories.append(memory)
     return np.array(chosen), memories if any(each is not None for each in memories) else state

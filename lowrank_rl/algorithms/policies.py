@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from lowrank_rl._types import Arrays, Bools, Floats, Ints
+from lowrank_rl.data.store import Transitions
 from lowrank_rl.simulators.rollouts import Behaviour, TimeStep
 from lowrank_rl.spaces.codec import Codec
 
@@ -88,6 +89,13 @@ class Policy(ABC):
     @abstractmethod
     def from_arrays(cls, task: "Task", arrays: Arrays) -> Self:
         """Undo `arrays`."""
+
+
+def actions_in(policy: Policy, rows: Transitions) -> Any:
+    """What a policy would do in stored rows, with their periods and masks but with no past."""
+    periods = np.clip(rows.known("steps"), 0, (policy.task.periods or 1) - 1)
+    observed = Observed.first(rows.states, policy.lags, policy.task.spaces.actions)
+    return policy.act(observed._replace(steps=periods, masks=rows.masks))
 
 
 def masks_of(task: "Task", observed: Observed) -> Bools | None:

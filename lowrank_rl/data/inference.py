@@ -53,10 +53,10 @@ def spaces(sheets: list[Sheet], prefers_vectors: bool) -> Inferred:
     With `prefers_vectors`, so are those with text, blanks or several columns.
     """
     seen = _axes(sheets, "state", "next_state")
-    actions = [_as_amount(each, sum(map(len, sheets))) for each in _axes(sheets, "action")]
+    rows = sum(map(len, sheets))
+    actions = [_as_amount(each, rows) for each in _axes(sheets, "action")]
     states = [x._replace(low=0) if x.whole and 0 < 2 * x.low <= x.high else x for x in seen]
     count = math.prod(x.high - x.low + 1 if x.whole else math.inf for x in states)
-    rows = sum(map(len, sheets))
     pairs = count * math.prod(x.high - x.low + 1 for x in actions)
     is_table = count <= min(_CELLS_PER_ROW * rows, _checks.MAX_SIDE) and pairs <= _PAIRS * rows
     is_finite = all(each.whole for each in actions)
@@ -73,7 +73,7 @@ def spaces(sheets: list[Sheet], prefers_vectors: bool) -> Inferred:
 
 
 def _as_amount(axis: _Range, rows: int) -> _Range:
-    """Whole amounts, such as prices in cents, with more values than the log has rows."""
+    """Take whole amounts as continuous where their range is too wide to be numbered."""
     is_fine = not axis.labels and axis.high - axis.low > max(rows, _checks.MAX_SIDE)
     return axis._replace(whole=False) if is_fine else axis
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_rl.algorithms.policies import Observed, Policy
+from lowrank_rl.algorithms.policies import Policy, actions_in
 from lowrank_rl.data.store import Transitions
 from lowrank_rl.evaluation.matches import PlayedEpisode
 
@@ -67,10 +67,7 @@ def _acts_alike(policy: Policy, rows: Transitions, own: Transitions) -> bool:
     is_usual = ((states >= own_states.min(axis=0)) & (states <= own_states.max(axis=0))).all(axis=1)
     is_usual[0] = True
     rows = rows.select(is_usual)
-    periods = np.clip(rows.known("steps"), 0, (policy.task.periods or 1) - 1)
-    observed = Observed.first(rows.states, policy.lags, policy.task.spaces.actions)
-    actions = policy.act(observed._replace(steps=periods, masks=rows.masks))
-    return bool(np.allclose(actions, rows.actions, rtol=1e-5, atol=0))
+    return bool(np.allclose(actions_in(policy, rows), rows.actions, rtol=1e-5, atol=0))
 
 
 def possible_returns(played: Transitions) -> tuple[float, float] | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowrank_rl._types import Floats
-from lowrank_rl.algorithms.policies import ConstantAction, Observed
+from lowrank_rl.algorithms.policies import ConstantAction, actions_in
 from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.data.store import EPISODES
 from lowrank_rl.evaluation.arenas import ModelArena, SimulatorArena
@@ -111,10 +111,7 @@ class Chooser:
         codec = policy.task.spaces.actions
         store = self.learner.store
         steps = store.of(EPISODES) if store.count(EPISODES) else store.all()
-        steps = steps.select(slice(-_RECENT_STATES, None))
-        periods = np.clip(steps.known("steps"), 0, (policy.task.periods or 1) - 1)
-        observed = Observed.first(steps.states, policy.lags, codec)
-        actions = policy.act(observed._replace(steps=periods, masks=steps.masks))
+        actions = actions_in(policy, steps.select(slice(-_RECENT_STATES, None)))
         return np.asarray(codec.vectors_at(actions) if codec.numbered else actions)
 
     def weigh_alternatives(self) -> None:
