@@ -55,7 +55,9 @@ class Settings:
     memory_floor: float = 0.02
     """And the share of its variance."""
     most_factors: int = 8
-    """Of an axis of unordered actions. With no more values than this, each gets a flag."""
+    """Of a categorical axis. With no more values than this, each gets a flag."""
+    most_levels: int = 1000
+    """Of a discrete axis of the observation, for it to be tested for being categorical."""
     factor_margin: float = 1.5
     """How far a new factor's eigenvalue must top those that chance gives."""
     orderliness: float = 0.7
@@ -100,6 +102,18 @@ class Settings:
     """On which policies are compared in the model."""
     simplicity: float = 0.005
     """The share of the gain on a constant action that a simpler policy may lose, and be chosen."""
+
+    # Learning from logs
+    stretch_steps: int = 25
+    """Successive steps that are held out, tested or thinned out together."""
+    drift_level: float = 0.001
+    """The chance of finding drift in a log that has none."""
+    least_drift: float = 0.05
+    """A smaller change, as a share of the outcome's spread, may be the error of the test's fit."""
+    drift_rows: int = 20_000
+    """Of the logs, and of the other samples, on which drift is sought."""
+    laps: int = 8
+    """How often an episode that carries over is replayed, so that a passing gain wears off."""
 
     # Searching on real episodes
     search_after: int = 15_000

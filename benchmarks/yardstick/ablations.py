@@ -24,7 +24,7 @@ def _evaluator(**changes):
     return mock.patch.object(Evaluator, "settings", EvaluatorSettings(**changes))
 
 
-def _no_angles(codec, states, later):
+def _no_angles(codec, encoding, states, later):
     return StateMap.plain(codec.width)
 
 

@@ -147,8 +147,9 @@ class CallCentre(gym.Env):
     observation_space = gym.spaces.Box(0, np.inf, (5,), np.float32)
     action_space = gym.spaces.Discrete(24, start=1)
 
-    def __init__(self, late_cost=20.0):
+    def __init__(self, late_cost=20.0, talk_minutes=6.0):
         self.late_cost = late_cost
+        self.talk_minutes = talk_minutes
 
     def reset(self, *, seed=None, options=None):
         import simpy
@@ -182,7 +183,7 @@ class CallCentre(gym.Env):
         while True:
             yield self.clock.timeout(rng.exponential(60 / (busyness * peak)))
             if rng.random() * peak < self.forecast[int(self.clock.now // 60)]:
-                talk = rng.lognormal(np.log(6) - 0.32, 0.8)
+                talk = rng.lognormal(np.log(self.talk_minutes) - 0.32, 0.8)
                 self.clock.process(self._call(talk, patience=rng.exponential(8)))
 
     def _call(self, talk, patience):

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
-from lowrank_rl.algorithms.decisions.policy import BestEffect
 from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.algorithms.user_policies import Baseline, Prompt
 from lowrank_rl.data.columns import SpaceColumns
@@ -21,15 +21,19 @@ from lowrank_rl.spaces.problem import Spaces
 def states_in(observation: Any, policy: Policy, reader: Callable[[], Reader]) -> Any:
     """One observation, a batch or a table, in the learner's form."""
     codec = policy.task.spaces.states
+
+    def from_table(table: Any) -> Any:
+        return replace(reader(), takes_blanks=policy.takes_blanks).observations(table)
+
     if _is_one_row(observation) and _has_headings(observation.index, reader().states):
         observation = dict(observation.items())
     if isinstance(observation, Mapping) and not _is_element(observation, reader().states):
         if all(np.ndim(cell) == 0 for cell in observation.values()):
-            return reader().observations({key: [x] for key, x in observation.items()})[0]
-        return reader().observations(observation)
+            return from_table({key: [x] for key, x in observation.items()})[0]
+        return from_table(observation)
     if hasattr(observation, "columns") and _has_headings(observation.columns, reader().states):
-        return reader().observations(observation)
-    if isinstance(policy, BestEffect):
+        return from_table(observation)
+    if policy.takes_blanks:
         vectors = codec.vectors(observation)
         codec.encode(codec.element(np.where(np.isnan(vectors), 0, vectors)))  # it checks the rest
         return vectors
@@ -121,7 +125,7 @@ def _remembered(
             "start of an episode."
         )
     rows = np.reshape(state, (len(states), -1))
-    if not np.isfinite(rows).all():
+    if (np.isinf(rows) if policy.takes_blanks else ~np.isfinite(rows)).any():
         raise ValueError(
             "state holds a number that is not finite; pass back what predict returned."
         )

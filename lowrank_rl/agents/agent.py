@@ -480,9 +480,9 @@ def ledger_of(agent: Agent) -> Ledger:
 def reader_of(agent: Agent) -> Reader:
     """What reads and writes an agent's transitions as tables and arrays."""
     task, store = agent._learner.task, agent._learner.store
-    takes_blanks = decision_log.takes_blanks(task, store)
-    grows = takes_blanks and agent._simulator is None and agent._spaces.actions.width == 1
-    options = task.is_one_decision, takes_blanks, grows
+    has_free_actions = agent._simulator is None and agent._spaces.actions.width == 1
+    grows = has_free_actions and decision_log.is_sure_to_suit(task, store)
+    options = task.is_one_decision, not agent._spaces.numbered, grows
     return Reader(agent._spaces, task.mask, agent._ledger, store, *options)
 
 

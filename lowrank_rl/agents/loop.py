@@ -4,12 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from lowrank_rl import _threads
-from lowrank_rl.algorithms import schedule
+from lowrank_rl.algorithms import drift, schedule
 from lowrank_rl.algorithms.decisions.log import DecisionLog
 from lowrank_rl.algorithms.decisions.settings import SETTINGS
 from lowrank_rl.algorithms.learner import Learner, Summary
+from lowrank_rl.algorithms.replay import ReplayLearner
 from lowrank_rl.data import holdout
 from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.data.store import LOGS
+from lowrank_rl.evaluation import drift_words
 from lowrank_rl.evaluation.evaluator import Evaluator
 from lowrank_rl.simulators.sampler import Sampler
 
@@ -49,20 +52,28 @@ def finish(learner: Learner, evaluator: Evaluator | None) -> None:
         evaluator.after_last_fit(summary)
 
 
-def learn_from_told(learner: Learner, evaluator: Evaluator) -> Summary:
+def learn_from_told(learner: ReplayLearner, evaluator: Evaluator, states: SpaceColumns) -> Summary:
     """A round with no samples of its own. If it is interrupted, the learner is left as it was.
 
-    Some of a log's episodes are kept from the fit, and stand in for real ones.
+    Some of a log's episodes are kept from the fit, and stand in for real ones. If the system
+    has drifted, those are all newer ones, and the fit sees only a share of the older steps.
     """
     store = learner.store
     rng = learner.task.rng
     before = learner.state(), learner.rank
     rng_before = rng.bit_generator.state
-    held = holdout.split(store)
     try:
-        learner.store = held.training if held else store
         with _threads.one_blas_thread():
+            change = drift.found_in(store, learner.task.spaces, learner.settings, rng)
+            current = change.newer(store) if change else store
+            held = holdout.split(current)
+            learner.store = held.training if held else current
+            if change:
+                learner.store = change.with_older(learner.store, store, learner.settings)
             summary = learner.improve(learner.fit(None, last=True))
+            if change:
+                finding = drift_words.finding(change, store.of(LOGS), states)
+                summary = replace(summary, findings=(finding, *summary.findings))
             evaluator.after_tell(summary, held)
     except BaseException:
         learner.restore(*before)

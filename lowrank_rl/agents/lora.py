@@ -204,6 +204,7 @@ class LoRaPI(Agent):
                 "and they are passed over"
             )
         if count := len(told.steps.rewards):
+            self._learner.store.require_room(count)
             self._widen(with_room_for(told.ledger.naming, self._spaces), told.ledger.naming)
             self._keep(told)
         if self._ledger.awaits_fit:
@@ -212,7 +213,7 @@ class LoRaPI(Agent):
             if decision_log.suits(learner.task, learner.store):
                 summary = loop.learn_from_decisions(learner, self._evaluator, reader_of(self).sides)
             else:
-                summary = loop.learn_from_told(learner, self._evaluator)
+                summary = loop.learn_from_told(learner, self._evaluator, reader_of(self).states)
             self._ledger = replace(self._ledger, awaits_fit=False)
             self._record(summary, started, f"told {count or told.repeats:,} transitions")
         return self
@@ -234,11 +235,11 @@ class LoRaPI(Agent):
     def _keep(self, told: Told) -> None:
         """Store all that was told, or none of it, and note that a fit is owed."""
         store = self._learner.store
-        store.require_room(len(told.steps.rewards))
         before = store.mark()
         ledger = replace(told.ledger, awaits_fit=True)
         steps = told.steps._replace(told_after=np.full(len(told.asked), len(store), np.int32))
         try:
+            store.category_axes = np.array(ledger.naming.category_axes, int)
             store.add(LOGS, steps.select(~told.asked))
             store.add(ANSWERS, steps.select(told.asked))
         except BaseException:

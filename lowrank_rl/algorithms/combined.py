@@ -52,7 +52,7 @@ class CombinedLearner(LowRankQLearner):
         super().__init__(task)
         codecs = (Codec(x.description, x.name) for x in (task.spaces.states, task.spaces.actions))
         self._vectors = ModelBasedLearner(replace(task, spaces=Spaces(*codecs), mask=None))  # type: ignore[arg-type]
-        self._vectors.settings = replace(self.settings, most_lags=0)
+        self._vectors.settings = replace(self.settings, most_lags=0, most_levels=0)
         self._answer: PolicyTable | None = None
 
     def table(self) -> PolicyTable:

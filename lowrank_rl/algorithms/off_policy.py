@@ -31,17 +31,23 @@ class GainEstimate(NamedTuple):
     states: Any
     actions: Any
 
+    @property
+    def sure_gain(self) -> float:
+        """The gain, less the part of it that the log may not show."""
+        return self.gain - self.slack[0]
+
 
 def episode_numbers(steps: Transitions) -> Ints:
     """Of each row, from 0."""
     return np.asarray(np.maximum(np.cumsum(steps.known("steps") == 0) - 1, 0))
 
 
-def fitted_q(table: Ints, steps: Transitions, rng: np.random.Generator) -> GainEstimate:
+def fitted_q(table: Ints, steps: Transitions, laps: int, rng: np.random.Generator) -> GainEstimate:
     """Fitted Q evaluation with a value for each pair, and a bootstrap over the episodes.
 
     In a state where the log never took the policy's action, the behaviour's stands in. That hides a
-    share of the gain or the loss, which becomes the slack.
+    share of the gain or the loss, which becomes the slack. The episodes are gone through `laps`
+    times on end, and only the last counts.
     """
     n, episodes, table = len(steps.rewards), episode_numbers(steps), np.atleast_2d(table)
     seen, places = np.unique(np.append(steps.states, steps.next_states), return_inverse=True)
@@ -55,7 +61,9 @@ def fitted_q(table: Ints, steps: Transitions, rng: np.random.Generator) -> GainE
     def returns(agrees: Any) -> Floats:
         """The mean return in each replicate, and then the steps in which the behaviour stood in."""
         values, found = np.zeros((2, len(seen), counts.shape[1])), np.zeros((2, *counts.shape))
-        for left in range(1, min(horizons.max(), 1000) + 1):
+        earlier_laps = np.zeros_like(found)
+        warm_up = (laps - 1) * horizons.max()
+        for left in range(1, warm_up + min(horizons.max(), 1000) + 1):
             if left == 1 or len(table) > 1:
                 own = counts[episodes] * agrees(max(len(table) - left, 0))[:, None]
                 lacking = sums @ own == 0
@@ -67,8 +75,11 @@ def fitted_q(table: Ints, steps: Transitions, rng: np.random.Generator) -> GainE
                     axis=0
                 )  # for states that were only reached
                 value[:] = np.where(totals > 0, sums @ targets / np.maximum(totals, 1), usual)
-            found[:, horizons >= left] = values[:, sources[firsts[horizons >= left]]]
-        return np.asarray(np.sum(found * counts, axis=1) / counts.sum(axis=0))
+            is_running = warm_up + horizons >= left
+            found[:, is_running] = values[:, sources[firsts[is_running]]]
+            if left == warm_up:
+                earlier_laps = found.copy()
+        return np.asarray(np.sum((found - earlier_laps) * counts, axis=1) / counts.sum(axis=0))
 
     own, stood_in = returns(lambda period: steps.actions == table[period, steps.states])
     gains = own - returns(lambda _: np.ones(n, bool))[0]

@@ -73,6 +73,11 @@ class Policy(ABC):
         """How many past steps it looks at."""
         return 0
 
+    @property
+    def takes_blanks(self) -> bool:
+        """Whether a state may hold NaN, for a missing value."""
+        return False
+
     @abstractmethod
     def act(self, observed: Observed) -> Any:
         """The actions, in the learner's form."""

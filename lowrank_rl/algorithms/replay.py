@@ -75,6 +75,10 @@ class ReplayLearner(Learner):
     ) -> list[tuple[Policy, GainEstimate]]:
         """How much its first choice gains on a log's behaviour, and then any safer policy."""
 
+    @abstractmethod
+    def estimate(self, policy: Policy, held: Holdout) -> GainEstimate | None:
+        """The same for one of its earlier policies, or `None` if it cannot replay that kind."""
+
     def has_rivals(self) -> bool:
         """Whether its candidates differ in kind, so that episodes must choose in any case."""
         return False

@@ -48,9 +48,9 @@ class Inferred(NamedTuple):
 
 
 def spaces(sheets: list[Sheet], prefers_vectors: bool) -> Inferred:
-    """Actions keep to the range that was logged. States that are not few are any vector.
+    """Actions keep to the range that was logged. States with blanks, or many, are any vector.
 
-    With `prefers_vectors`, so are those with text, blanks or several columns.
+    With `prefers_vectors`, so are those with text or several columns.
     """
     seen = _axes(sheets, "state", "next_state")
     rows = sum(map(len, sheets))
@@ -62,8 +62,8 @@ def spaces(sheets: list[Sheet], prefers_vectors: bool) -> Inferred:
     is_finite = all(each.whole for each in actions)
     observations: gym.Space[Any] = gym.spaces.Box(-np.inf, np.inf, (len(states),), np.float64)
     has_blanks = any(x.missing(key).any() for x in sheets for key in x.keys("state"))
-    is_messy = has_blanks or bool(states[0].labels)
-    if is_table and not (prefers_vectors and is_finite and (len(states) > 1 or is_messy)):
+    suits_decisions = is_finite and (len(states) > 1 or bool(states[0].labels))
+    if is_table and not has_blanks and not (prefers_vectors and suits_decisions):
         observations = _space(states)
     else:
         states = seen
@@ -109,7 +109,7 @@ def _axes(sheets: list[Sheet], *roles: str) -> list[_Range]:
             continue
         filled = [(sheet.rows(~sheet.missing(key)), key) for sheet, key in columns]
         values = np.concatenate([sheet.numbers(key) for sheet, key in filled])
-        if not values.size and roles[0] == "state":  # only one decision a row will take it
+        if not values.size and roles[0] == "state":
             found.append(_Range(heading, np.nan, np.nan, False, []))
             continue
         if not values.size:

@@ -103,7 +103,8 @@ def with_outcomes(sheet: Sheet, columns: SpaceColumns, states: Any, actions: Any
     (ended, cut), first = episodes.ends(sheet), sheet.keys("next_state")[0]
     fix = "fill it in, or mark the end of an episode in a column named terminated"
     rewards = sheet.payoffs()[0]
-    sheet.refuse(sheet.empty(first) & ~ended, first, fix)
+    is_missing = np.all([sheet.empty(key) for key in sheet.keys("next_state")], axis=0)
+    sheet.refuse(is_missing & ~ended, first, fix)
     reached = columns.from_sheet(sheet, "next_state", ended)
     return Transitions(states, actions, rewards, reached, ended, cut)
 

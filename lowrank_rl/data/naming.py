@@ -20,3 +20,9 @@ class Naming:
     texts: dict[str, list[list[str]]] = field(default_factory=dict)
     elements: bool = False
     ordered_states: list[int] = field(default_factory=list)
+
+    @property
+    def category_axes(self) -> list[int]:
+        """The axes of the states whose labels have no order."""
+        labelled = [axis for axis, labels in enumerate(self.texts.get("state", [])) if labels]
+        return [axis for axis in labelled if axis not in self.ordered_states]

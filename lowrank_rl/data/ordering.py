@@ -76,16 +76,16 @@ def order(sheet: Sheet) -> Order:
 
 
 def dates(sheet: Sheet) -> Floats | None:
-    """When each row happened, in seconds from 1970, if its step is a date; or else NaN."""
-    steps = sheet.keys("step")
-    if not steps or not (filled := ~sheet.empty(steps[0])).any():
-        return None
-    dated = sheet if filled.all() else sheet.rows(filled)
-    if _kind(dated, steps[0]) != "date":
-        return None
-    found = np.full(len(sheet), np.nan)
-    found[filled] = times.in_seconds(dated.columns[steps[0]])
-    return found
+    """When each row happened, in seconds from 1970, if its step or its episode is a date."""
+    for key in [*sheet.keys("step")[:1], *sheet.keys("episode")]:
+        filled = ~sheet.empty(key)
+        dated = sheet if filled.all() else sheet.rows(filled)
+        is_step = key in sheet.keys("step")
+        if filled.any() and (is_step or dated.holds_times(key)) and _kind(dated, key) == "date":
+            found = np.full(len(sheet), np.nan)
+            found[filled] = times.in_seconds(dated.columns[key])
+            return found
+    return None
 
 
 def places(sheet: Sheet) -> Ints | None:

@@ -104,6 +104,11 @@ class Reader:
         """The states, and the actions."""
         return self.states, self.actions
 
+    @property
+    def _for_simulators(self) -> "Reader":
+        """In what a simulator has given, NaN is a fault and no blank."""
+        return replace(self, takes_blanks=self.takes_blanks and self.is_one_decision)
+
     def _named(self, naming: Naming) -> "Reader":
         spaces = with_room_for(naming, self.spaces)
         return replace(self, spaces=spaces, ledger=replace(self.ledger, naming=naming))
@@ -115,13 +120,13 @@ class Reader:
         if any(each is not None for each in rest):
             if columns is not None:
                 raise TypeError("columns names the columns of a table; with arrays, leave it out.")
-            told = reader._matched(reader._from_arrays(source, *rest))
+            told = reader._matched(reader._for_simulators._from_arrays(source, *rest))
         elif hasattr(source, "iterate_episodes") or (
             logs.is_dataset_id(source) and not os.path.exists(source)
         ):
             dataset = logs.dataset(source) if isinstance(source, str) else source
             steps = logs.of_dataset(dataset, self.states, self.actions)
-            return self._once(self._checked(steps, _in_arrays))
+            return self._once(self._for_simulators._checked(steps, _in_arrays))
         elif isinstance(source, Sheet) or reading.is_table(source):
             told = reader._from_table(source, columns, elements is None)
         else:
@@ -207,7 +212,7 @@ class Reader:
         ordered = sorted({*naming.ordered_states, *ordered})
         reader = self._named(Naming(naming.columns | own, texts, elements, ordered))
         if "id" in sheet.columns and self.ledger.asked and reader._answers_requests(sheet):
-            return reader._from_results(sheet)
+            return reader._for_simulators._from_results(sheet)
         for role in (each for each in _SIDES if not sheet.keys(each)):
             raise ValueError(
                 f"{sheet.name} has ids and no {role}s, but this agent has asked for nothing; "
@@ -296,7 +301,7 @@ class Reader:
     def _checked(self, steps: Transitions, error: Callable[[int, str], ValueError]) -> Transitions:
         """What stands for the next state at the end of an episode does not matter."""
         states, actions, rewards, reached, ended = steps[:5]
-        lost = ended & self.states.invalid(reached)[0]
+        lost = ended & replace(self.states, takes_blanks=False).invalid(reached)[0]
         reached = np.where(lost.reshape(-1, *[1] * (states.ndim - 1)), states, reached)
         for name, values, (wrong, fix), side in (
             ("state", states, self.states.invalid(states), self.states),

@@ -8,6 +8,7 @@ import numpy as np
 
 from lowrank_rl import _checks, _files
 from lowrank_rl._types import Arrays, Bools, Floats, Ints
+from lowrank_rl.data import blanks
 from lowrank_rl.spaces.problem import Spaces
 
 LOGS, ANSWERS, EPISODES = "logs", "answers", "episodes"
@@ -73,6 +74,27 @@ class Transitions(NamedTuple):
         column = getattr(self, name)
         return np.full(len(self.rewards), _UNKNOWN.get(name, 0)) if column is None else column
 
+    def moments(self) -> Floats:
+        """When each told row was made: its time, or its `told_after` if no row has a time.
+
+        A row with no time takes that of the row above. A table with none follows all before it.
+        """
+        times = self.known("times").copy()
+        tables = self.known("told_after")
+        if np.isnan(times).all():
+            return np.asarray(tables, float)
+        latest = np.nanmin(times) - 1
+        for table in np.unique(tables):
+            places = np.flatnonzero(tables == table)
+            dated = places[~np.isnan(times[places])]
+            if len(dated):
+                above = np.maximum(np.searchsorted(dated, places, "right") - 1, 0)
+                times[places] = times[dated[above]]
+            else:
+                times[places] = latest + 1
+            latest = max(latest, times[places].max())
+        return np.asarray(times)
+
 
 def joined(parts: list[Transitions], names: Iterable[str] = Transitions._fields) -> Transitions:
     """The named columns of several batches. One that only some have is filled as unknown."""
@@ -96,6 +118,7 @@ class TransitionStore:
         episode_limit: The step at which episodes are cut, once that is known.
         longest_episode: The most steps after which one has ended.
         n_episodes: How many trajectories have been numbered.
+        category_axes: Those axes of the states that hold the numbers of labels with no order.
     """
 
     def __init__(self, spaces: Spaces) -> None:
@@ -108,6 +131,7 @@ class TransitionStore:
         self._parts: dict[str, list[Transitions]] = {}
         self._counts: dict[str, int] = {}
         self.initial_states: Any = states
+        self.category_axes: Ints = np.zeros(0, int)
         self.episode_limit = self.n_episodes = self.longest_episode = 0
 
     def __len__(self) -> int:
@@ -164,7 +188,7 @@ class TransitionStore:
         other = copy.copy(self)
         other._parts, other._counts = {}, {}
         for source in dict.fromkeys([*self._parts, *replacements]):
-            other._append(source, replacements.get(source) or self.of(source))
+            other._append(source, replacements.get(source, self.of(source)))
         return other
 
     def discard(self, source: str, but_first: int = 0) -> int:
@@ -193,21 +217,24 @@ class TransitionStore:
     def all(self, *optional: str) -> Transitions:
         """Every transition to learn from, with the optional columns that are named, or with all.
 
-        Those with a blank in their state are left out. Only the learner for one decision a row can
-        use them, and it reads its sources itself.
+        Any blanks in the states are filled.
         """
         names = (*Transitions._fields[:5], *optional) if optional else Transitions._fields
         parts = [self.of(source) for source in self._parts if source != REPEATS]
         found = joined(parts or [self._empty], names)
         if self._numbered or not self.count(LOGS):
             return found
-        has_blank = np.isnan(found.states).any(axis=1) | np.isnan(found.next_states).any(axis=1)
-        return found.select(~has_blank) if has_blank.any() else found
+        if not (np.isnan(found.states).any() or np.isnan(found.next_states).any()):
+            return found
+        others = np.column_stack([found.actions, found.rewards])
+        states, later = blanks.filled(found.states, found.next_states, others, self.category_axes)
+        return found._replace(states=states, next_states=later)
 
     def arrays(self) -> Arrays:
         """What a file keeps."""
         tallies = np.array([self.episode_limit, self.longest_episode, self.n_episodes])
         found = {"initial_states": self.initial_states, "tallies": tallies}
+        found["category_axes"] = self.category_axes
         for source in self._parts:
             columns = self.of(source)._asdict().items()
             found |= {f"{source}.{name}": column for name, column in columns if column is not None}
@@ -216,6 +243,7 @@ class TransitionStore:
     def restore(self, arrays: Arrays) -> None:
         """Undo `arrays`. Raises `ValueError` if they do not fit each other."""
         self.initial_states = arrays.get("initial_states", self.initial_states)
+        self.category_axes = arrays.get("category_axes", self.category_axes)
         self.episode_limit, self.longest_episode, self.n_episodes = map(
             int, arrays.get("tallies", (0, 0, 0))
         )

@@ -10,17 +10,17 @@ from scipy import special
 from lowrank_rl import _warnings
 from lowrank_rl._types import Arrays, Bools, Floats, Ints
 from lowrank_rl.algorithms.decisions import drift, fitting
-from lowrank_rl.algorithms.decisions.drift import Drift
+from lowrank_rl.algorithms.decisions.drift import RewardDrift
 from lowrank_rl.algorithms.decisions.fitting import CrossFit
 from lowrank_rl.algorithms.decisions.log import DecisionLog
 from lowrank_rl.algorithms.decisions.policy import BestEffect
 from lowrank_rl.algorithms.decisions.settings import SETTINGS
-from lowrank_rl.algorithms.decisions.trees import Booster
-from lowrank_rl.data import times
 from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.evaluation import drift_words
 from lowrank_rl.evaluation.offline import THIN, experiments_in_words
 from lowrank_rl.evaluation.report import Report, verdict_of
 from lowrank_rl.evaluation.statistics import interval
+from lowrank_rl.regression.trees import Booster
 
 
 class RowValues(NamedTuple):
@@ -216,22 +216,17 @@ def _chosen_by_other_folds(estimates: list[RowValues], log: DecisionLog, rows: B
     return RowValues(values, is_thin)
 
 
-def _drift_in(fit: CrossFit) -> Drift | None:
-    """Without times, a change can be placed only between one table and the next."""
+def _drift_in(fit: CrossFit) -> RewardDrift | None:
     log = fit.log
-    moments = log.told_after if np.isnan(log.times).any() else log.times
-    if not np.ptp(moments):
+    if not np.ptp(log.moments):
         return None
     predicted = fit.held_out_rewards(log.actions)
     promised = predicted - fit.held_out_rewards(fit.held_out_actions())
-    return drift.found_in(moments, log.actions, log.rewards - predicted, promised)
+    return drift.found_in(log.moments, log.actions, log.rewards - predicted, promised)
 
 
-def _drift_in_words(change: Drift, log: DecisionLog, actions: SpaceColumns) -> str:
-    if np.isnan(log.times).any():
-        since = f"the table that was told after the first {int(change.moment):,} rows"
-    else:
-        since = times.in_words(change.moment)
+def _drift_in_words(change: RewardDrift, log: DecisionLog, actions: SpaceColumns) -> str:
+    since = drift_words.since(change.moment, log.is_dated)
     whose = "all actions"
     if change.action is not None:
         whose = actions.shown(actions.codec.vectors_at(np.array([change.action]))[0])
@@ -239,7 +234,5 @@ def _drift_in_words(change: Drift, log: DecisionLog, actions: SpaceColumns) -> s
     if change.change is not None:
         direction = "higher" if change.change > 0 else "lower"
         what = f"those of {whose} are {abs(change.change):.3g} {direction} on average"
-    return (
-        f"the rewards have drifted since {since}: {what}. So an older row counts for "
-        f"{change.old_weight:.2g} of a newer one, and the figures rest on the newer alone"
-    )
+    consequence = drift_words.consequence(change.old_weight)
+    return f"the rewards have drifted since {since}: {what}. {consequence}"

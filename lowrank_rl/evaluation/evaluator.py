@@ -185,13 +185,22 @@ class Evaluator:
         """Take the learner's first choice, unless logged episodes that it has not seen say no."""
         if not summary.candidates:
             return
-        policy = summary.candidates[0]
-        offline = None
-        if held:
-            tried, estimates = zip(*self._learner.estimates(summary.candidates, held), strict=True)
-            place, offline = OfflineVerdict.chosen(list(estimates), held)
-            policy = tried[place]
-        self._adopt_from_log(policy, offline, list(summary.findings))
+        findings = list(summary.findings)
+        if not held:
+            self._adopt_from_log(summary.candidates[0], None, findings)
+            return
+        standing = self.standing
+        tried, estimates = zip(*self._learner.estimates(summary.candidates, held), strict=True)
+        place, verdict = OfflineVerdict.chosen(list(estimates), held)
+        holder = self._learner.estimate(standing.learned, held) if standing.adopted_at else None
+        if holder is None or holder.sure_gain <= verdict.estimate.sure_gain:
+            self._adopt_from_log(tried[place], verdict, findings)
+            return
+        imitates = isinstance(standing.offline, OfflineVerdict) and standing.offline.imitates
+        text = "the held-out episodes do not favour the new fit, so the policy stays as it was"
+        findings.append(Finding("kept", text, False))
+        verdict = dataclasses.replace(verdict, estimate=holder, imitates=imitates)
+        self._adopt_from_log(standing.learned, verdict, findings)
 
     def after_decisions(self, log: DecisionLog, actions: SpaceColumns) -> None:
         """Fit a log with one decision a row, and follow the fit if held-out rows favour it."""

@@ -37,7 +37,7 @@ class OfflineVerdict:
     @classmethod
     def chosen(cls, estimates: list[GainEstimate], held: Holdout) -> tuple[int, Self]:
         """The first policy, unless another that imitates the log is the safer bet."""
-        lows = [each.gain - each.error - each.slack[0] for each in estimates]
+        lows = [each.sure_gain - each.error for each in estimates]
         place = int(np.argmax(lows)) if lows[0] < 0 else 0
         returns = np.bincount(episode_numbers(held.episodes), held.episodes.rewards).tolist()
         estimate = estimates[place]._replace(

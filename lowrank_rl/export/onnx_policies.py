@@ -13,6 +13,7 @@ from lowrank_rl.algorithms import policies
 from lowrank_rl.algorithms.decisions.features import StateFeatures
 from lowrank_rl.algorithms.decisions.policy import BestEffect
 from lowrank_rl.algorithms.model_based.actions import Actions
+from lowrank_rl.algorithms.model_based.encoding import Encoding
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.model_based.states import StateMap
 from lowrank_rl.algorithms.policies import ConstantAction, Policy
@@ -49,10 +50,7 @@ def write(policy: Policy, sides: tuple[SpaceColumns, ...], masked: bool, path: A
         chosen = _from_table(policy, graph.cast(seen, np.int64), period)
     else:
         seen = graph.cast(seen, graph.real)
-        filled = seen
-        if isinstance(policy, BestEffect):  # NaN is a blank
-            filled = graph("Where", graph("IsNaN", seen), 0.0, seen)
-        graph.require_finite(filled, "observation_is_finite")
+        _require_readings(policy, seen, "observation_is_finite")
         masks = onnx_inputs.masks_input(graph, actions) if masked else None
         chosen = _actions(policy, seen, period, masks)
     graph.output("action", chosen, onnx_inputs.action_type(actions), onnx_inputs.shape_of(actions))
@@ -63,6 +61,14 @@ def write(policy: Policy, sides: tuple[SpaceColumns, ...], masked: bool, path: A
     model = graph.serialised(about)
     with _files.atomic_write(path) as file:
         file.write(model)
+
+
+def _require_readings(policy: Policy, values: Tensor, name: str) -> None:
+    """Have a run fail on a value that is not finite, unless it is a blank that the policy takes."""
+    graph = values.graph
+    if policy.takes_blanks:
+        values = graph("Where", graph("IsNaN", values), 0.0, values)
+    graph.require_finite(values, name)
 
 
 def _from_table(policy: Policy, seen: Tensor, period: Tensor | None) -> Tensor:
@@ -188,8 +194,24 @@ def _inputs(policy: ActorCritic, state: Tensor, period: Tensor | None) -> Tensor
     return graph.joined(parts)
 
 
+def _encoded(encoding: Encoding, seen: Tensor) -> Tensor:
+    """See `Encoding`."""
+    graph = seen.graph
+    parts = [seen[encoding.numbers]] if len(encoding.numbers) else []
+    for category in encoding.categories:
+        is_level = graph("Equal", seen[[category.axis]], category.levels)
+        parts.append(graph.cast(is_level, graph.real) @ category.codes)
+    encoded = graph.joined(parts)
+    if not encoding.takes_blanks:
+        return encoded
+    is_blank = graph("IsNaN", encoded)
+    known = graph("Where", is_blank, 0.0, encoded.less_exactly(encoding.means))
+    return graph("Where", is_blank, known @ encoding.slopes + encoding.means, encoded)
+
+
 def _core(state_map: StateMap, seen: Tensor) -> Tensor:
     """See `StateMap.core`."""
+    seen = _encoded(state_map.encoding, seen)
     if not state_map.circles.size:
         return seen
     cosines, sines = (seen[axes] for axes in state_map.circles)
@@ -215,7 +237,7 @@ def _remembered(policy: ActorCritic, seen: Tensor) -> tuple[Tensor, list[Tensor]
     """The step, and each past observation with its action. Zeros start an episode."""
     graph, width = seen.graph, _memory_width(policy)
     state = graph.input("state", graph.real, (width,))
-    graph.require_finite(state, "state_is_finite")
+    _require_readings(policy, state, "state_is_finite")
     step = state[[0]]
     first = graph.joined([seen, step * 0.0 + 1.0 * policies.idle(policy.actions.codec)])
     starting, parts = graph("Less", step, 0.5), np.arange(1, width).reshape(policy.lags, -1)
@@ -227,7 +249,7 @@ def _history(
 ) -> list[Tensor]:
     """The rest of `StateMap.states`."""
     graph, found, periods = core.graph, [], state_map.periods
-    width = len(periods) + state_map.circles.shape[1]
+    width = state_map.encoding.observed_width
     for each in past[: state_map.memory[0]]:
         change = core - _core(state_map, each[range(width)])
         # A half turn exactly must stay as it is, as in NumPy, whatever the rounding of the angles.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl._types import Floats
+from lowrank_rl.algorithms.model_based.encoding import Encoding
 from lowrank_rl.algorithms.model_based.policy import ActorCritic
 from lowrank_rl.algorithms.policies import ConstantAction, Policy
 from lowrank_rl.algorithms.tables import table_of
@@ -81,7 +82,8 @@ def _table(policy: Policy, states: SpaceColumns, actions: SpaceColumns) -> str |
 
 
 def _linear(policy: ActorCritic, states: SpaceColumns, actions: SpaceColumns) -> str | None:
-    if policy.line is None:
+    has_factors = not all(each.has_flags for each in policy.state_map.encoding.categories)
+    if policy.line is None or has_factors:
         return None
     codec = actions.codec
     names = _input_names(policy, states, actions)
@@ -133,9 +135,24 @@ def _sum(line: Floats, scale: Scale, names: list[str], tolerance: float) -> str:
     return _number(constant, tolerance) + "".join(terms)
 
 
+def _encoded_names(encoding: Encoding, states: SpaceColumns) -> list[str]:
+    """A flag is 1 at its level and 0 at the others, less the share of the samples that had it."""
+    names = [states.names[axis] for axis in encoding.numbers]
+    for category in encoding.categories:
+        name = states.names[category.axis]
+        labels = states.texts[category.axis]
+        first = states.codec.low[category.axis] if states.codec.whole[category.axis] else 0
+        for place, level in enumerate(category.levels):
+            label = labels[int(level - first)] if labels else f"{level:.0f}"
+            share = 1 - category.codes[place, place]
+            names.append(f"([{name} = {label}] - {share:.6g})")
+    return names
+
+
 def _input_names(policy: ActorCritic, states: SpaceColumns, actions: SpaceColumns) -> list[str]:
     """Of `policy_inputs`."""
-    state_map, names = policy.state_map, states.names
+    state_map = policy.state_map
+    names = _encoded_names(state_map.encoding, states)
     core = [names[axis] for axis in state_map.plain_axes]
     core += [f"the angle of {names[x]} and {names[y]}" for x, y in state_map.circles.T]
     acted = [f"{actions.names[axis]}, scaled to ±1," for axis in policy.actions.amounts]

@@ -54,6 +54,7 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
 
 def _from_version_3(header: Header, arrays: Arrays) -> None:
     """Its policies each kept their own returns. Those of its report carry over, as one match."""
+    _add_encodings(arrays)
     if (judge := header.pop("judge", None)) is None:
         return
     for name in [name for name in arrays if name.startswith("judge.")]:
@@ -82,6 +83,16 @@ def _from_version_3(header: Header, arrays: Arrays) -> None:
     plan = {"length": judge["trials"]["length"], "is_table": is_disputed}
     seeds = {"root": judge["trials"]["seed"]}
     header["evaluator"] = {"seeds": seeds, "plan": plan, "standing": standing}
+
+
+def _add_encodings(arrays: Arrays) -> None:
+    """Actor-critics took each axis of an observation as a number."""
+    for name in [name for name in arrays if name.endswith(".states.circles")]:
+        prefix = name.removesuffix("circles")
+        width = len(arrays[f"{prefix}periods"]) + arrays[name].shape[1]
+        arrays[f"{prefix}encoding.numbers"] = np.arange(width)
+        arrays[f"{prefix}encoding.means"] = np.zeros(0)
+        arrays[f"{prefix}encoding.slopes"] = np.zeros(0)
 
 
 def _is_stored_rewards(name: str) -> bool:

@@ -133,9 +133,10 @@ def _with_no_grid(
         policy if isinstance(policy, ActorCritic) else learner.policy,
     )
     state_map = critic.state_map if isinstance(critic, ActorCritic) else StateMap.plain(len(labels))
-    groups = sorted(
-        [[axis] for axis in state_map.plain_axes.tolist()] + state_map.circles.T.tolist()
-    )
+    circles = state_map.encoding.sources[state_map.circles]
+    alone = np.setdiff1d(np.arange(len(labels)), circles)
+    groups = sorted([[axis] for axis in alone.tolist()] + circles.T.tolist())
+    is_whole = spaces.states.whole | np.isin(np.arange(len(labels)), learner.store.category_axes)
     axes = []
     for group in groups:
         places = (
@@ -144,7 +145,7 @@ def _with_no_grid(
             else np.arctan2(some[:, group[1]], some[:, group[0]])
         )
         ticks = np.linspace(places.min(), places.max(), _TICKS)
-        ticks = np.unique(np.rint(ticks) if spaces.states.whole[group[0]] else ticks)
+        ticks = np.unique(np.rint(ticks) if is_whole[group[0]] else ticks)
         name = (
             labels[group[0]] if len(group) == 1 else f"angle of {labels[group[0]]} and {group[1]}"
         )

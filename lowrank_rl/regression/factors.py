@@ -67,6 +67,40 @@ def category_factors(
     return np.asarray(factors @ turn[:, sizes > 1e-3 * sizes[-1]][:, ::-1])
 
 
+def ignores_order(
+    points: Floats,
+    codes: Ints,
+    count: int,
+    targets: Floats,
+    settings: Settings,
+    controls: Floats | None = None,
+) -> bool:
+    """Whether the values have effects that a smooth trend in their order mostly misses.
+
+    The trend is a cubic, or of a lower degree where that would fit any effects of so few values.
+    The arguments are those of `category_factors`, and how many values there are.
+    """
+    trend = np.vander(np.linspace(-1, 1, count), 1 + np.clip(count // 3, 1, 3))
+    if not category_factors(points, codes, trend[:, :-1], targets, settings, False, controls).size:
+        return False
+    factors = category_factors(points, codes, trend[:, :0], targets, settings, True, controls)
+    if not factors.size:
+        return False
+    counts = np.bincount(codes, minlength=count)
+    return _explained_share(factors[:, 0], trend, counts) <= settings.orderliness
+
+
+def _explained_share(effects: Floats, trend: Floats, counts: Ints) -> float:
+    """The adjusted R² of the values' effects on the columns of a trend."""
+    weights = np.sqrt(counts / (counts + 1))
+    design = weights[:, None] * trend
+    effects = weights * (effects - np.average(effects, weights=weights**2))
+    errors = effects - design @ least_squares(design, effects)
+    tried = np.count_nonzero(counts)
+    adjustment = (tried - 1) / max(tried - trend.shape[1], 1)
+    return float(1 - adjustment * np.sum(errors**2) / np.sum(effects**2))
+
+
 def feature_factors(
     points: Floats, codes: Ints, features: Floats, targets: Floats, settings: Settings
 ) -> Floats:

@@ -43,6 +43,7 @@ class Codec:
         low: The least that each number may be, (width,).
         high: The greatest.
         whole: Which are integers.
+        discrete: Which belong to a discrete space, and not to a `Box`.
         count: How many elements there are; `inf` if some number is not a bounded integer.
         labels: What each number is called.
     """
@@ -61,6 +62,7 @@ class Codec:
         sizes = [math.prod(leaf.shape) for leaf in self._leaves]
         self.width, self._edges = sum(sizes), np.cumsum(sizes)[:-1]
         self.whole = np.repeat([leaf.dtype.kind != "f" for leaf in self._leaves], sizes)
+        self.discrete = np.repeat(["box" not in each for _, each in found], sizes) & self.whole
         count = math.prod(np.where(self.whole, self.high - self.low + 1, np.inf).tolist())
         self.count: Any = int(count) if math.isfinite(count) else count
         self._start = int(self.low[0]) if description.get("plain") else None

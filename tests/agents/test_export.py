@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from helpers import Line, small_env
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import assume, given, settings
+from hypothesis import assume, strategies as st
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import evaluator_of, learner_of
 from lowrank_rl.algorithms.model_based.actions import Actions, Choice
+from lowrank_rl.algorithms.model_based.encoding import Encoding
 from lowrank_rl.algorithms.model_based.policy import ActorCritic, policy_inputs
 from lowrank_rl.algorithms.model_based.states import StateMap
 from lowrank_rl.algorithms.policies import ConstantAction
@@ -64,7 +65,9 @@ def random_actor(task, memory, linear, offset, rng):
         choices = [Choice(np.array([codec.width - 1]), values, factors)]
     actions = Actions(codec, tuple(choices))
     turns = np.array([360, 0, 2 * np.pi])
-    state_map = StateMap(np.array([[0], [1]]), turns, -turns / 2, np.array(memory))
+    state_map = StateMap(
+        Encoding.plain(len(turns) + 1), np.array([[0], [1]]), turns, -turns / 2, np.array(memory)
+    )
     states = rng.normal(size=(50, state_map.width(actions))) * 9
     states[:, 1] += offset
     inputs = policy_inputs(task, state_map, states, np.arange(50) % 3)
@@ -124,6 +127,7 @@ def test_every_policy_on_vectors_is_exported_as_it_predicts(
     if remembers and "float" in inputs["state"].type:
         fed["state"] = np.float32(fed["state"])
     state = None
+    taken = set()
     for step in range(5):
         fed["observation"] = readings(rng, 20, *precision)
         if periods:
@@ -136,8 +140,10 @@ def test_every_policy_on_vectors_is_exported_as_it_predicts(
         own = np.column_stack([*own.values()]) if isinstance(own, dict) else own
         np.testing.assert_allclose(action, own, rtol=0, atol=1e-3)
         assert action.dtype.kind == own.dtype.kind
+        taken |= {each.tobytes() for each in action}
         if later:
             fed["state"] = later[0]
+    assume(kind == "constant" or len(taken) > 1)  # one that always acts alike would show little
     fed["observation"][rng.integers(20), rng.integers(4)] = bad
     with pytest.raises(ValueError, match="pass finite numbers"):
         agent.predict(fed["observation"], state, action_masks=fed.get("action_masks"))

@@ -66,7 +66,7 @@ def test_fitted_q_evaluation_agrees_with_the_exact_returns(table):
     )
     assert len(held.episodes.rewards) + held.training.count(LOGS) == 6000
     for policy, verdict in ((R.argmax(axis=1), 1), (R.argmin(axis=1), -1)):
-        found = fitted_q(policy, held.episodes, np.random.default_rng(0))
+        found = fitted_q(policy, held.episodes, 1, np.random.default_rng(0))
         gain = exact_return(P, R, np.eye(4)[policy]) - uniform
         assert abs(found.gain - gain) < 3 * found.error < verdict * gain / 4
     assert agent.report().verdict == "better"

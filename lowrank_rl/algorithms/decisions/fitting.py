@@ -22,7 +22,7 @@ from lowrank_rl.algorithms.decisions.features import BEND, RULE, Rules, StateFea
 from lowrank_rl.algorithms.decisions.log import DecisionLog
 from lowrank_rl.algorithms.decisions.policy import BestEffect
 from lowrank_rl.algorithms.decisions.settings import SETTINGS
-from lowrank_rl.algorithms.decisions.trees import Booster
+from lowrank_rl.regression.trees import Booster
 from lowrank_rl.spaces.codec import Codec
 
 _WAVES = 8  # the smooth functions of each axis of the actions

@@ -9,7 +9,7 @@ from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.algorithms.decisions.settings import SETTINGS
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.data.columns import SpaceColumns
-from lowrank_rl.data.store import ANSWERS, LOGS, Transitions, TransitionStore, joined
+from lowrank_rl.data.store import ANSWERS, LOGS, TransitionStore, joined
 
 
 def _can_take(task: Task, store: TransitionStore) -> bool:
@@ -19,8 +19,8 @@ def _can_take(task: Task, store: TransitionStore) -> bool:
     return has_only_told and not spaces.numbered and spaces.actions.count <= SETTINGS.most_actions
 
 
-def takes_blanks(task: Task, store: TransitionStore) -> bool:
-    """Whether this learner is sure to get the next log, which may then have blanks and text."""
+def is_sure_to_suit(task: Task, store: TransitionStore) -> bool:
+    """Whether this learner is sure to get the next log."""
     return task.is_one_decision and _can_take(task, store)
 
 
@@ -32,17 +32,18 @@ def suits(task: Task, store: TransitionStore) -> bool:
 
 @dataclass(frozen=True)
 class DecisionLog:
-    """One entry for each row, but for the last three attributes.
+    """One entry for each row, but for the last four attributes.
 
     Attributes:
         states: (n, axes), with NaN for a blank.
         actions: Their indices.
         rewards: As they were told.
         propensities: The chance with which each action was taken, or NaN.
-        times: In seconds; all NaN if no row has one.
+        moments: See `Transitions.moments`.
         told_after: How many rows had been told before the table that each came in.
         folds: Of cross-fitting, from 0.
         task: The problem.
+        is_dated: Whether the moments are times.
         is_category: Whether each axis of the states holds the numbers of labels.
         may_be_category: Whether it is a discrete part of the space, in which order may not help.
     """
@@ -51,10 +52,11 @@ class DecisionLog:
     actions: Ints
     rewards: Floats
     propensities: Floats
-    times: Floats
+    moments: Floats
     told_after: Ints
     folds: Ints
     task: Task
+    is_dated: bool
     is_category: Bools
     may_be_category: Bools
 
@@ -68,11 +70,12 @@ class DecisionLog:
         fold_count = SETTINGS.large_folds if count > SETTINGS.large_log else SETTINGS.folds
         folds = np.empty(count, int)
         folds[order] = np.arange(count) % fold_count
-        extras = rows.known("propensities"), _filled_times(rows), rows.known("told_after")
+        extras = rows.known("propensities"), rows.moments(), rows.known("told_after")
         is_labelled = np.array([bool(labels) for labels in states.texts])
-        is_ordered = np.isin(np.arange(len(is_labelled)), states.naming.ordered_states)
-        axes = is_labelled & ~is_ordered, is_labelled | states.codec.whole
-        return cls(rows.states, actions, rows.rewards, *extras, folds, task, *axes)
+        is_category = np.isin(np.arange(len(is_labelled)), states.naming.category_axes)
+        axes = is_category, is_labelled | states.codec.whole
+        is_dated = not np.isnan(rows.known("times")).all()
+        return cls(rows.states, actions, rows.rewards, *extras, folds, task, is_dated, *axes)
 
     @property
     def action_count(self) -> int:
@@ -83,20 +86,3 @@ class DecisionLog:
     def held_out(self) -> list[Bools]:
         """The rows of each fold."""
         return [self.folds == fold for fold in range(self.folds.max() + 1)]
-
-
-def _filled_times(rows: Transitions) -> Floats:
-    """A row with no time takes that of the row above. A table with none follows all before it."""
-    times = rows.known("times").copy()
-    if np.isnan(times).all():
-        return np.asarray(times)
-    latest = np.nanmin(times) - 1
-    for table in np.unique(rows.known("told_after")):
-        places = np.flatnonzero(rows.known("told_after") == table)
-        dated = places[~np.isnan(times[places])]
-        if len(dated):
-            times[places] = times[dated[np.maximum(np.searchsorted(dated, places, "right") - 1, 0)]]
-        else:
-            times[places] = latest + 1
-        latest = max(latest, times[places].max())
-    return np.asarray(times)

@@ -33,6 +33,11 @@ class BestEffect(Policy):
     weights: Floats
     is_tried: Bools
 
+    @property
+    def takes_blanks(self) -> bool:
+        """See `Policy`."""
+        return True
+
     def scores(self, states: Floats) -> Floats:
         """Each action's reward, (n, A), but for a part that they all share."""
         features = self.features(states)

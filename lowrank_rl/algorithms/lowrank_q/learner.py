@@ -208,7 +208,12 @@ class LowRankQLearner(ReplayLearner, TableLearner):
         self, candidates: tuple[Policy, ...], held: Holdout
     ) -> list[tuple[Policy, GainEstimate]]:
         """See `ReplayLearner`."""
-        return [(candidates[0], fitted_q(table_of(candidates[0]), held.episodes, self.task.rng))]
+        return [(candidates[0], self.estimate(candidates[0], held))]
+
+    def estimate(self, policy: Policy, held: Holdout) -> GainEstimate:
+        """See `ReplayLearner`."""
+        laps = self.settings.laps if held.carries_over else 1
+        return fitted_q(table_of(policy), held.episodes, laps, self.task.rng)
 
     def residual_share(self) -> float:
         """The mean share of a state's variance that is neither low rank nor noise."""

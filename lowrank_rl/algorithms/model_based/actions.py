@@ -10,9 +10,8 @@ from scipy import linalg
 from lowrank_rl._settings import Settings
 from lowrank_rl._types import Arrays, Bools, Floats, Ints
 from lowrank_rl.algorithms import policies
-from lowrank_rl.regression.factors import category_factors, feature_factors
+from lowrank_rl.regression.factors import category_factors, feature_factors, ignores_order
 from lowrank_rl.regression.functions import Scale
-from lowrank_rl.regression.rows import least_squares
 from lowrank_rl.spaces.codec import Codec
 from lowrank_rl.spaces.problem import Spaces
 
@@ -108,17 +107,11 @@ class Actions:
                 codes = (actions[:, axis] - codec.low[axis]).astype(np.intp)
                 rest = np.delete(Scale.of(actions)(actions), axis, axis=1)
                 others, controls = np.hstack([points, rest]), _interactions(rest, points)
-                cubic = np.vander(np.linspace(-1, 1, count), 4)[:, :-1]
-                if not category_factors(
-                    others, codes, cubic, targets, settings, False, controls
-                ).size:
+                if not ignores_order(others, codes, count, targets, settings, controls):
                     continue
                 factors = category_factors(
                     others, codes, factors, targets, settings, True, controls
                 )
-                counts = np.bincount(codes, minlength=count)
-                if _order(factors[:, :1], counts) > settings.orderliness:
-                    continue
             choices.append(Choice(np.array([axis]), values, factors))
         return cls(codec, tuple(choices))
 
@@ -205,14 +198,3 @@ def _interactions(axes: Floats, points: Floats) -> Floats | None:
     if not 0 < 4 * axes.shape[1] * points.shape[1] <= min(len(points), 4 * _MOST_INTERACTIONS):
         return None
     return (axes[:, :, None] * points[:, None]).reshape(len(points), -1)
-
-
-def _order(factors: Floats, counts: Ints) -> float:
-    """The share of the factors' variance that a cubic in the index explains; 1 for none."""
-    if not factors.size:
-        return 1.0
-    root = np.sqrt(counts / (counts + 1))[:, None]
-    design = root * np.vander(np.linspace(-1, 1, len(factors)), 4)
-    factors = root * (factors - np.average(factors, axis=0, weights=root[:, 0] ** 2))
-    errors, tried = factors - design @ least_squares(design, factors), np.count_nonzero(counts)
-    return float(1 - np.sum(errors**2) / np.sum(factors**2) * (tried - 1) / max(tried - 4, 1))

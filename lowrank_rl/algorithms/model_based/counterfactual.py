@@ -6,11 +6,12 @@ policy acts as the log did. Models of halves of the episodes show how much the m
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lowrank_rl._settings import Settings
-from lowrank_rl._types import Floats, Ints
+from lowrank_rl._types import Floats
 from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
 from lowrank_rl.algorithms.model_based.policy import ActorCritic, discount
@@ -23,9 +24,12 @@ _TRIED = 3000  # experiments, of which a tenth are kept
 
 
 def estimates(
-    policies: list[ActorCritic], samples: Samples, task: Task, settings: Settings
+    policies: list[ActorCritic], samples: Samples, laps: int, task: Task, settings: Settings
 ) -> list[GainEstimate]:
-    """For policies that share their states and actions, from samples that none of them has seen."""
+    """For policies that share their states and actions, from samples that none of them has seen.
+
+    Each episode is replayed `laps` times, and only the last counts.
+    """
     like, rng, steps = policies[0], task.rng, samples.steps
     logged = steps.known("steps") >= 0
     groups = np.where(logged, episode_numbers(steps), np.arange(len(logged)))
@@ -37,7 +41,9 @@ def estimates(
     ]
     states = like.state_map.states(samples.observed, like.actions)
     support = Support.of(states, samples, models[0].transition, settings, rng)
-    replay, found = _LoggedEpisodes(samples.select(logged), states[logged], task), []
+    # Held at the edge of the range, a stock that is run down would never run out.
+    models = [x.widened(part.steps.states) for x, part in zip(models, parts, strict=True)]
+    replay, found = _LoggedEpisodes(samples.select(logged), states[logged], laps, task), []
     for policy in policies:
         (gains, thin), *others = (
             replay.gains(policy, x, support if x is models[0] else None) for x in models
@@ -52,12 +58,22 @@ def estimates(
     return found
 
 
+class _Lap(NamedTuple):
+    """Each episode's return, its steps outside the support, all its steps, and where it got to."""
+
+    returns: Floats
+    strayed: Floats
+    taken: Floats
+    last_states: Floats
+
+
 @dataclass(frozen=True)
 class _LoggedEpisodes:
     """Logged episodes, and the model's states in them."""
 
     samples: Samples
     states: Floats
+    laps: int
     task: Task
 
     @property
@@ -70,34 +86,69 @@ class _LoggedEpisodes:
     ) -> tuple[Floats, Floats]:
         """In each episode, and the share of the policy's steps there that leave the `support`.
 
-        An episode that ended may go on for as long as the longest did, with fresh noise.
+        A further lap starts as far from the logged start as the last one ended from the logged end.
+        So a stock that the policy has run down stays low. The share is also taken in one lap more,
+        which shows a policy that is on its way out of the log's range when the episodes stop.
         """
-        steps, rng = self.samples.steps, self.task.rng
-        runs = np.cumsum(np.diff(steps.known("episodes"), prepend=-1) != 0) - 1
-        lengths, episodes = np.bincount(runs), episode_numbers(steps)
-        firsts = np.cumsum(lengths) - lengths
-        ended = steps.terminated[firsts + lengths - 1]
-        horizons, fresh = np.where(ended, lengths.max(), lengths), model.transition.residuals
+        steps = self.samples.steps
+        firsts = np.flatnonzero(np.diff(steps.known("episodes"), prepend=-1))
+        lasts = np.append(firsts[1:], len(self.states)) - 1
+        fresh = model.transition.residuals
         noise = model.transition.noise_of(self.states, steps.actions, steps.next_states)
-        noise[steps.terminated] = fresh[rng.integers(len(fresh), size=steps.terminated.sum())]
+        noise[steps.terminated] = self.task.rng.choice(fresh, np.count_nonzero(steps.terminated))
+        rewards, later, _ = model.step(self.states, steps.actions, noise)
         # Where no episode ends, the errors of the reward model drop out of the difference too.
-        paid = model.step(self.states, steps.actions, noise)[0] * model.unit
-        gains: Floats = -np.bincount(runs, paid if model.end is None else steps.rewards)
-        states, alive = self.states[firsts], np.ones(len(firsts))
-        strayed, taken = np.zeros((2, len(firsts)))
+        logged = rewards * model.unit if model.end is None else steps.rewards
+
+        def starts_after(lap: _Lap) -> Floats:
+            offsets = (lap.last_states - later[lasts]) * ~steps.terminated[lasts, None]
+            starts = self.states[firsts] + offsets
+            cores = starts[:, : noise.shape[1]]
+            cores[:] = model.transition.bounds.clipped(cores)
+            return np.asarray(starts)
+
+        starts = self.states[firsts]
+        for _ in range(self.laps - 1):
+            starts = starts_after(self._lap(policy, model, None, starts, noise))
+        laps = [self._lap(policy, model, support, starts, noise)]
+        if support and not self.task.periods:
+            laps.append(self._lap(policy, model, support, starts_after(laps[0]), noise))
+        owners = episode_numbers(steps)[firsts]
+        gains = np.bincount(owners, laps[0].returns - np.add.reduceat(logged, firsts))
+        thin = [np.bincount(owners, x.strayed) / np.bincount(owners, x.taken) for x in laps]
+        return gains, max(thin, key=np.mean)
+
+    def _lap(
+        self,
+        policy: ActorCritic,
+        model: DynamicsModel,
+        support: Support | None,
+        states: Floats,
+        noise: Floats,
+    ) -> _Lap:
+        """An episode that ended may go on for as long as the longest did, with fresh noise."""
+        steps = self.samples.steps
+        firsts = np.flatnonzero(np.diff(steps.known("episodes"), prepend=-1))
+        lengths = np.diff(firsts, append=len(noise))
+        horizons = np.where(steps.terminated[firsts + lengths - 1], lengths.max(), lengths)
+        alive = np.ones(len(firsts))
+        returns, strayed, taken = np.zeros((3, len(firsts)))
         for step in range(horizons.max()):
-            own = noise[np.minimum(firsts + step, len(noise) - 1)]
-            own = np.where(
-                step < lengths[:, None], own, fresh[rng.integers(len(fresh), size=len(own))]
-            )
+            logged_noise = noise[np.minimum(firsts + step, len(noise) - 1)]
+            fresh_noise = self.task.rng.choice(model.transition.residuals, len(firsts))
             periods = steps.known("steps")[firsts] + step
             actions = policy.actions.chosen(policy.scores(states, periods), policy.masks(states))
-            alive = alive * (step < horizons)
-            strayed += alive * support.penalty(states, actions) if support else 0
-            rewards, states, going = model.step(states, actions, own)
-            gains, taken, alive = gains + alive * rewards * model.unit, taken + alive, alive * going
-        owners: Ints = episodes[firsts]
-        return np.bincount(owners, gains), np.bincount(owners, strayed) / np.bincount(owners, taken)
+            alive *= step < horizons
+            if support:
+                strayed += alive * support.penalty(states, actions)
+            rewards, later, continuation = model.step(
+                states, actions, np.where(step < lengths[:, None], logged_noise, fresh_noise)
+            )
+            states = np.where(step < horizons[:, None], later, states)
+            returns += alive * rewards * model.unit
+            taken += alive
+            alive *= continuation
+        return _Lap(returns, strayed, taken, states)
 
 
 def _experiments(

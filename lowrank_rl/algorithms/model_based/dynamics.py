@@ -10,6 +10,7 @@ from lowrank_rl._settings import Settings
 from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.algorithms.model_based import edges
 from lowrank_rl.algorithms.model_based.actions import Actions
+from lowrank_rl.algorithms.model_based.encoding import Encoding
 from lowrank_rl.algorithms.model_based.endings import Endings
 from lowrank_rl.algorithms.model_based.samples import Samples, useful_memory
 from lowrank_rl.algorithms.model_based.states import StateMap
@@ -97,6 +98,7 @@ class DynamicsModel:
         unit: The reward that was scaled to 1.
         limits: The least and the greatest reward of a step of each kind, in that unit, (2, 2).
         diagnosis: Of the fit.
+        is_wide: Whether a reward may fall below the least, as it may outside the samples.
     """
 
     transition: Transition
@@ -107,6 +109,7 @@ class DynamicsModel:
     unit: float
     limits: Floats
     diagnosis: Diagnosis
+    is_wide: bool = False
 
     @classmethod
     def fit(
@@ -199,6 +202,13 @@ class DynamicsModel:
         diagnosis = Diagnosis(systematic, shown)
         return cls(transition, reward, sees_next, jump, end, unit, limits, diagnosis)
 
+    def widened(self, observations: Floats) -> Self:
+        """The same model, whose states may go some way beyond the range of the observations."""
+        transition = self.transition
+        state_map = transition.state_map
+        bounds = edges.widened(transition.bounds, state_map.core(observations), state_map.angles)
+        return replace(self, transition=replace(transition, bounds=bounds), is_wide=True)
+
     def step(
         self, states: Floats, actions: Floats, residuals: Floats
     ) -> tuple[Floats, Floats, Floats]:
@@ -210,7 +220,8 @@ class DynamicsModel:
         aims = _aims(transition, states, means, inputs) if self.jump or self.end else states
         if self.jump:
             rewards = rewards + self.jump(aims)
-        rewards = np.clip(rewards.astype(float), *self.limits[0])
+        least, greatest = self.limits[0]
+        rewards = np.clip(rewards.astype(float), -np.inf if self.is_wide else least, greatest)
         if self.end:
             ends = self.end(np.hstack([aims, inputs]), states[:, : change.shape[1]] + change)
             if len(rows := np.flatnonzero(ends)):
@@ -238,7 +249,12 @@ def _moving(samples: Samples) -> Bools:
 
 def _structure(samples: Samples, spaces: Spaces, settings: Settings) -> tuple[StateMap, Actions]:
     going, steps = _going(samples), samples.steps
-    state_map = StateMap.found(spaces.states, steps.states[going], steps.next_states[going])
+    encoding = Encoding.found(spaces.states, steps, samples.category_axes, settings)
+    if samples.has_logs:
+        encoding = encoding.filling_blanks(steps.states)
+    state_map = StateMap.found(
+        spaces.states, encoding, steps.states[going], steps.next_states[going]
+    )
     core, later = map(state_map.core, (steps.states, steps.next_states))
     outputs = np.column_stack([state_map.difference(later, core), steps.rewards]) * going[:, None]
     features = state_map.features(core)

@@ -28,6 +28,13 @@ def frontier(bounds: Scale, cores: Floats, angles: Ints) -> Scale:
     return replace(bounds, low=low, high=np.where(high_walls, np.inf, bounds.high - margin))
 
 
+def widened(bounds: Scale, cores: Floats, angles: Ints) -> Scale:
+    """The range with half its width added on each side, except at walls and at angles."""
+    room = (bounds.high - bounds.low) / 2 * ~walls(bounds, cores)
+    room[:, angles] = 0
+    return replace(bounds, low=bounds.low - room[0], high=bounds.high + room[1])
+
+
 def is_beyond(limits: Scale, cores: Floats) -> Bools:
     """Whether each core lies outside that range."""
     return np.asarray((limits.clipped(cores) != cores).any(axis=1))

@@ -35,8 +35,9 @@ def of(
         )
         found.append(Finding("memory", text, True))
     if diagnosis.systematic.max() > _MUCH:
-        names = [observations.labels[axis] for axis in state_map.plain_axes]
-        names += [f"the angle of {observations.labels[axis]}" for axis in state_map.circles[0]]
+        labels = [observations.labels[axis] for axis in state_map.encoding.sources]
+        names = [labels[axis] for axis in state_map.plain_axes]
+        names += [f"the angle of {labels[axis]}" for axis in state_map.circles[0]]
         text = (
             f"the model predicts {[*names, 'the reward'][diagnosis.systematic.argmax()]} poorly: "
             f"errors that last from step to step make up {diagnosis.systematic.max():.0%} of its "

@@ -250,6 +250,8 @@ class ModelBasedLearner(ReplayLearner):
         transition, settings, rng = model.transition, self.settings, self.task.rng
         states = transition.state_map.states(samples.observed, transition.actions)
         support = None if self.own else Support.of(states, samples, transition, settings, rng)
+        if support:
+            model = model.widened(samples.steps.states)
         rollouts = Rollouts(model, self.task, settings, support)
         return Improver(
             rollouts,
@@ -279,14 +281,23 @@ class ModelBasedLearner(ReplayLearner):
         """See `ReplayLearner`. The safer policies imitate the log."""
         assert self._improver is not None
         assert self._fit.policy is not None
-        task, evaluated = self.task, [self._fit.policy]
+        evaluated = [self._fit.policy]
         evaluated += [
             self._improver.imitation(None, linear) for linear in (True, False) if not self.own
         ]
-        store = TransitionStore(task.spaces).having({LOGS: held.episodes, ANSWERS: held.answers})
-        samples = Samples.of(store, task, self.settings)
-        found = counterfactual.estimates(evaluated, samples, task, self.settings)
-        return list(zip(evaluated, found, strict=True))
+        return list(zip(evaluated, self._replayed(evaluated, held), strict=True))
+
+    def estimate(self, policy: Policy, held: Holdout) -> GainEstimate | None:
+        """See `ReplayLearner`."""
+        return self._replayed([policy], held)[0] if isinstance(policy, ActorCritic) else None
+
+    def _replayed(self, evaluated: list[ActorCritic], held: Holdout) -> list[GainEstimate]:
+        store = TransitionStore(self.task.spaces)
+        store.category_axes = self.store.category_axes
+        store = store.having({LOGS: held.episodes, ANSWERS: held.answers})
+        samples = Samples.of(store, self.task, self.settings)
+        laps = self.settings.laps if held.carries_over else 1
+        return counterfactual.estimates(evaluated, samples, laps, self.task, self.settings)
 
     def constant_returns(self, length: int) -> Callable[[Floats, int], Floats] | None:
         """See `ReplayLearner`."""

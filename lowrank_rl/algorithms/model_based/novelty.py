@@ -8,7 +8,6 @@ import numpy as np
 from lowrank_rl._settings import Settings
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
-from lowrank_rl.algorithms.model_based.edges import walls
 from lowrank_rl.data.store import Transitions
 from lowrank_rl.regression import features as kernels
 from lowrank_rl.regression.features import Features
@@ -43,20 +42,18 @@ def paying_for_novelty(
 ) -> DynamicsModel:
     """The same dynamics, where a state pays the root of its leverage among the observations.
 
-    States may leave the range that was seen, by half of its width, except through a wall.
+    States may leave the range that was seen, except through a wall.
     """
-    transition = model.transition
-    state_map, bounds = transition.state_map, transition.bounds
-    room = (bounds.high - bounds.low) / 2 * ~walls(bounds, cores := state_map.core(seen))
-    room[:, state_map.angles] = 0
-    bounds = replace(bounds, low=bounds.low - room[0], high=bounds.high + room[1])
+    model = model.widened(seen)
+    state_map = model.transition.state_map
+    bounds = model.transition.bounds
+    cores = state_map.core(seen)
     box = state_map.features(rng.uniform(bounds.low, bounds.high, (500, cores.shape[1])))
     seen = state_map.features(cores)
     leverage = _leverage_among(seen, np.vstack([box, seen[-500:]]), rng)
     most = leverage(np.vstack([box, seen])).max()
     return replace(
         model,
-        transition=replace(transition, bounds=bounds),
         reward=lambda pairs: np.sqrt(leverage(pairs[:, : seen.shape[1]])[:, None] / most),
         sees_next=False,
         jump=None,

@@ -66,6 +66,11 @@ class ActorCritic(Policy):
         """See `Policy`."""
         return self.state_map.lags * bool(self.function.scale.factor[self._past].any())
 
+    @property
+    def takes_blanks(self) -> bool:
+        """See `Policy`."""
+        return self.state_map.encoding.takes_blanks
+
     @cached_property
     def _past(self) -> slice:
         """Of the function's inputs."""
@@ -128,7 +133,7 @@ class ActorCritic(Policy):
 
     def arrays(self) -> Arrays:
         """See `Policy`."""
-        states = {name: getattr(self.state_map, name) for name in StateMap.__annotations__}
+        states = self.state_map.arrays()
         allowed = self.allowed.arrays() if self.allowed else {}
         parts = {"states": states, "actions": self.actions.arrays(), "allowed": allowed}
         arrays = {f"{name}.{key}": x for name, part in parts.items() for key, x in part.items()}
@@ -141,7 +146,7 @@ class ActorCritic(Policy):
         allowed = _files.section("allowed", arrays)
         return cls(
             task,
-            _files.record(StateMap, "states", arrays),
+            StateMap.from_arrays(_files.section("states", arrays)),
             Actions.from_arrays(task.spaces.actions, _files.section("actions", arrays)),
             Function.from_arrays(_files.section("function", arrays)),
             arrays["units"],

@@ -80,7 +80,9 @@ class Rollouts:
         rewards, later, going = self.model.step(states, actions, residuals)
         if self.support is not None:
             worst = self.model.limits[0, 0] - 1  # below the least seen, which may be the only one
-            rewards = rewards + self.support.penalty(states, actions) * (worst - rewards)
+            rewards = rewards + self.support.penalty(states, actions) * np.minimum(
+                worst - rewards, -1
+            )
         if self.task.periods:
             going = going * (steps + 1 < self.task.periods)
         return rewards - self.shift, later, going

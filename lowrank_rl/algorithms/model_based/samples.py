@@ -12,7 +12,7 @@ from lowrank_rl.algorithms.learner import Task
 from lowrank_rl.algorithms.model_based.policy import horizon
 from lowrank_rl.algorithms.model_based.states import histories
 from lowrank_rl.algorithms.policies import Observed
-from lowrank_rl.data.store import Transitions, TransitionStore
+from lowrank_rl.data.store import LOGS, Transitions, TransitionStore
 from lowrank_rl.regression.functions import Scale
 from lowrank_rl.regression.rows import least_squares
 from lowrank_rl.spaces.codec import Codec
@@ -20,7 +20,6 @@ from lowrank_rl.spaces.codec import Codec
 _MOST_ROWS = 60_000
 _FEWEST_CONTEXTS = 6
 _FAR = 10  # horizons
-_BLOCK = 25  # steps of a trajectory that are held out together
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,8 @@ class Samples:
         initial_states: Observations after a reset, whether or not a step was taken from them.
         longest: The most steps after which an episode has ended.
         false_end: The step at which a time limit was reported as an end, or 0.
+        category_axes: See `TransitionStore`.
+        has_logs: Whether any were logged, so that the policy must be ready for blanks.
     """
 
     steps: Transitions
@@ -44,6 +45,8 @@ class Samples:
     initial_states: Floats
     longest: int
     false_end: int
+    category_axes: Ints
+    has_logs: bool
 
     @classmethod
     def of(cls, store: TransitionStore, task: Task, settings: Settings) -> Self:
@@ -62,10 +65,11 @@ class Samples:
         keys = np.where(
             ids > 0,
             -(ids - steps.known("steps")),
-            episodes * 10**6 + steps.known("steps") // _BLOCK,
+            episodes * 10**6 + steps.known("steps") // settings.stretch_steps,
         )
         keys = np.where(episodes < 0, np.arange(n) + 2**62, keys)
-        groups = _contexts(steps)
+        labelled = np.union1d(store.category_axes, np.flatnonzero(task.spaces.states.discrete))
+        groups = _contexts(steps, labelled.astype(int))
         groups = groups if len(groups) else np.unique(keys, return_inverse=True)[1]
         draws = rng.random(groups.max() + 1)[groups]
         if n > _MOST_ROWS:
@@ -85,6 +89,8 @@ class Samples:
             initial,
             store.longest_episode,
             limit,
+            store.category_axes,
+            store.count(LOGS) > 0,
         )
 
     def select(self, chosen: Any) -> "Samples":
@@ -102,10 +108,14 @@ def learnable(store: TransitionStore, actions: Codec) -> Transitions:
     return steps if is_usable.all() else steps.select(is_usable)
 
 
-def _contexts(steps: Transitions) -> Ints:
-    """If a reset draws numbers that stay for the episode, which draw each row has; else nothing."""
+def _contexts(steps: Transitions, labelled: Ints) -> Ints:
+    """If a reset draws numbers that stay for the episode, which draw each row has; else nothing.
+
+    The `labelled` axes do not count, as a level cannot be predicted from the other levels.
+    """
     going = ~steps.terminated
     fixed = (steps.states[going] == steps.next_states[going]).all(axis=0) & going.any()
+    fixed[labelled] = False
     drawn, places = np.unique(steps.states[:, fixed], axis=0, return_inverse=True)
     return places.ravel() if len(drawn) >= _FEWEST_CONTEXTS else np.zeros(0, int)
 

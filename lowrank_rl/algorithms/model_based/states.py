@@ -7,8 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from lowrank_rl._types import Floats, Ints
+from lowrank_rl import _files
+from lowrank_rl._types import Arrays, Floats, Ints
 from lowrank_rl.algorithms.model_based.actions import Actions
+from lowrank_rl.algorithms.model_based.encoding import Encoding
 from lowrank_rl.algorithms.policies import Observed, idle
 from lowrank_rl.data.store import Transitions
 from lowrank_rl.spaces.codec import Codec
@@ -18,15 +20,17 @@ from lowrank_rl.spaces.codec import Codec
 class StateMap:
     """A state is the core, then how it differs from some past cores, then some past actions.
 
-    The core is the observation, with each cosine and its sine as one angle.
+    The core is the encoded observation, with each cosine and its sine as one angle.
 
     Attributes:
+        encoding: Of categories and blanks.
         circles: The axes of each cosine and its sine, (2, any). Their angles end the core.
         periods: For each axis of the core, what it wraps round at, or 0.
         starts: Where the range of each such axis begins.
         memory: How many past observations the state holds, and how many past actions.
     """
 
+    encoding: Encoding
     circles: Ints
     periods: Floats
     starts: Floats
@@ -35,20 +39,26 @@ class StateMap:
     @classmethod
     def plain(cls, width: int) -> Self:
         """The observation as it is."""
-        return cls(np.zeros((2, 0), int), np.zeros(width), np.zeros(width), np.zeros(2, int))
+        no_angles = np.zeros((2, 0), int), np.zeros(width), np.zeros(width)
+        return cls(Encoding.plain(width), *no_angles, np.zeros(2, int))
 
     @classmethod
-    def found(cls, codec: Codec, states: Floats, later: Floats) -> Self:
+    def found(cls, codec: Codec, encoding: Encoding, states: Floats, later: Floats) -> Self:
         """With the angles that these steps show, and no memory."""
+        states = states[:, encoding.numbers]
+        later = later[:, encoding.numbers]
+        is_whole = codec.whole[encoding.numbers]
         some, circles = states[:: -(-len(states) // 200)], list[tuple[int, int]]()
         varied = [i for i, x in enumerate(some.T) if len(set(x)) > 4 and np.abs(x).max() < 1.0001]
         for pair in itertools.combinations(varied, 2):
             unused = not {*pair} & {axis for each in circles for axis in each}
             circles += [pair] * (unused and np.allclose(np.hypot(*some.T[[*pair]]), 1, atol=1e-4))
-        others = np.setdiff1d(np.arange(codec.width), circles)
-        wraps = [_wrapping(states[:, axis], later[:, axis], codec.whole[axis]) for axis in others]
+        others = np.setdiff1d(np.arange(len(is_whole)), circles)
+        wraps = [_wrapping(states[:, axis], later[:, axis], is_whole[axis]) for axis in others]
+        wraps += [(0.0, 0.0)] * (len(encoding.sources) - len(is_whole))
         periods, starts = np.transpose(wraps + [(2 * np.pi, -np.pi)] * len(circles))
-        return cls(np.array(circles, int).reshape(-1, 2).T, periods, starts, np.zeros(2, int))
+        pairs = np.array(circles, int).reshape(-1, 2).T
+        return cls(encoding, pairs, periods, starts, np.zeros(2, int))
 
     @property
     def lags(self) -> int:
@@ -62,7 +72,7 @@ class StateMap:
 
     @cached_property
     def plain_axes(self) -> Ints:
-        """The axes of the observation that the core starts with."""
+        """The axes of the encoded observation that the core starts with."""
         return np.setdiff1d(np.arange(len(self.periods) + self.circles.shape[1]), self.circles)
 
     def width(self, actions: Actions) -> int:
@@ -72,6 +82,7 @@ class StateMap:
 
     def core(self, observations: Floats) -> Floats:
         """(..., core)."""
+        observations = self.encoding(observations)
         if not self.circles.size:
             return observations
         cosines, sines = (observations[..., axes] + 0.0 for axes in self.circles)  # −0 becomes 0
@@ -130,6 +141,17 @@ class StateMap:
         turns = (rows[angles] * (2 * np.pi / self.periods[angles, None])).astype(np.float32)
         kept = rows if with_angles else np.delete(rows, angles, axis=0)
         return np.vstack([kept, np.cos(turns), np.sin(turns)]).T
+
+    def arrays(self) -> Arrays:
+        """What a file keeps."""
+        own = {name: getattr(self, name) for name in ("circles", "periods", "starts", "memory")}
+        return own | _files.prefixed("encoding", self.encoding.arrays())
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        """Undo `arrays`."""
+        encoding = Encoding.from_arrays(_files.section("encoding", arrays))
+        return cls(encoding, *(arrays[x] for x in ("circles", "periods", "starts", "memory")))
 
 
 def _wrapping(values: Floats, later: Floats, whole: bool) -> tuple[float, float]:
