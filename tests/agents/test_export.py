@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from helpers import Line, small_env
-from hypothesis import assume, given, settings
-from hypothesis import assume, strategies as st
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import evaluator_of, learner_of
@@ -143,7 +143,7 @@ def test_every_policy_on_vectors_is_exported_as_it_predicts(
         taken |= {each.tobytes() for each in action}
         if later:
             fed["state"] = later[0]
-    assume(kind == "constant" or len(taken) > 1)  # one that always acts alike would show little
+    assert kind == "constant" or len(taken) > 1
     fed["observation"][rng.integers(20), rng.integers(4)] = bad
     with pytest.raises(ValueError, match="pass finite numbers"):
         agent.predict(fed["observation"], state, action_masks=fed.get("action_masks"))
