@@ -11,7 +11,7 @@ from yardstick.ablations import scaled_at_random
 from yardstick.problems import Ledger
 
 import lowrank_rl as lr
-from lowrank_rl._table_settings import TABLE
+from lowrank_rl.configuration.tables import TABLE
 
 SEEDS = range(100, 108)
 CASES = ("rare", 100_000), ("rare", 400_000), ("pricing", 10_000), ("fishery", 3000)
@@ -24,7 +24,7 @@ def _settings(**changes):
 
 
 def _function(name, replacement):
-    return lambda _: mock.patch(f"lowrank_rl.algorithms.lowrank_q.{name}", replacement)
+    return lambda _: mock.patch(f"lowrank_rl.learners.lowrank_q.{name}", replacement)
 
 
 PARTS = {

@@ -12,7 +12,6 @@ from lowrank_rl.agents.agent import Agent
 from lowrank_rl.agents.baselines import LowRankQLearning, QLearning, TabularPlanner
 from lowrank_rl.agents.lora import LoRaPI, LoRaVI
 from lowrank_rl.agents.records import Round
-from lowrank_rl.algorithms.paper.epochs import PaperConstants
 from lowrank_rl.envs import models as _models
 from lowrank_rl.envs.simulator import SimulatorEnv
 from lowrank_rl.estimation import lme
@@ -23,6 +22,7 @@ from lowrank_rl.grids.controller import Controller
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.mdp.finite import FiniteMDP
 from lowrank_rl.mdp.solver import policy_diagnostics, policy_values, score, solve
+from lowrank_rl.paper.epochs import PaperConstants
 from lowrank_rl.simulators.generative import GenerativeModel
 
 __all__ = [

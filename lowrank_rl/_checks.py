@@ -157,7 +157,8 @@ def action_mask(mask: Any, shape: tuple[int, int]) -> Bools | None:
 
 def features(side: str, value: Any, count: int) -> Floats:
     """Return a row of finite numbers for each of `count` states or actions."""
-    name, given = f"{side}_features", shape(value)
+    name = f"{side}_features"
+    given = shape(value)
     if len(given) not in (1, 2) or given[0] != count:
         raise ValueError(f"{name} has shape {given}; pass one row per {side}, ({count}, p).")
     if math.prod(given[1:]) > MAX_FEATURES:

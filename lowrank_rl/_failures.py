@@ -27,7 +27,8 @@ class Failure:
     @classmethod
     def of(cls, error: BaseException) -> Self:
         """Pack an exception: whole, in parts, and as its class and message alone."""
-        forms, kind = [], type(error)
+        forms = []
+        kind = type(error)
         for form in (error, (kind, error.args, vars(error)), (kind, (str(error),), {})):
             try:
                 forms.append(cloudpickle.dumps(form))

@@ -14,3 +14,7 @@ Env: TypeAlias = gym.Env[Any, Any]
 
 Sampled: TypeAlias = tuple[Floats, Ints, Bools]
 """`(rewards, next_states, terminated)`, one entry per sampled pair."""
+
+Array: TypeAlias = Any  # of NumPy or of JAX
+Weights: TypeAlias = dict[str, Any]
+"""A network's arrays by name. They may be nested."""

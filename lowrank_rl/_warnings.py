@@ -16,9 +16,11 @@ def warn(clause: str) -> None:
     if (clauses := _held.get()) is not None:
         clauses.append(clause)
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and str(frame.f_globals.get("__name__")).startswith(("lowrank_rl", "gymnasium")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(sentence(clause), stacklevel=level)
 
 

@@ -138,7 +138,7 @@ def test_a_run_interrupted_in_its_last_refit_still_uses_its_samples(monkeypatch)
 
     command = ["train", "FrozenLake-v1", "--budget", "200", "--out", "a"]
     with monkeypatch.context() as patch:
-        patch.setattr("lowrank_rl.algorithms.lowrank_q.refit.fit_structure", interrupt)
+        patch.setattr("lowrank_rl.learners.lowrank_q.refit.fit_structure", interrupt)
         assert main(command) == 130
     assert (lr.Agent.load("a").num_timesteps, lr.Agent.load("a").rank) == (200, 0)
     assert main(command) == 0

@@ -1,69 +1,65 @@
 """Variants of the agent: each without one part, or with all of its constants changed at random."""
 
-import contextlib
 import dataclasses
-from unittest import mock
 
 import numpy as np
 
-from lowrank_rl._settings import Settings
-from lowrank_rl.algorithms.model_based import dynamics, edges, exploration, novelty, steps
-from lowrank_rl.algorithms.model_based.states import StateMap
-from lowrank_rl.algorithms.replay import ReplayLearner
-from lowrank_rl.evaluation.evaluator import Evaluator
-from lowrank_rl.evaluation.settings import EvaluatorSettings
-from lowrank_rl.regression import families
-from lowrank_rl.regression.jumps import Jump
+import lowrank_rl as lr
+from lowrank_rl.agents.lora import configured
+from lowrank_rl.configuration import Configuration
+from lowrank_rl.configuration.evaluator import EvaluatorSettings
+from lowrank_rl.configuration.networks import NetworkSettings
+from lowrank_rl.configuration.vectors import Settings
 
 
-def _settings(**changes):
-    return mock.patch.object(ReplayLearner, "settings", Settings(**changes))
+def _vectors(**changes):
+    return Configuration(vectors=Settings(**changes))
+
+
+def _networks(**changes):
+    return Configuration(networks=NetworkSettings(**changes))
 
 
 def _evaluator(**changes):
-    return mock.patch.object(Evaluator, "settings", EvaluatorSettings(**changes))
-
-
-def _no_angles(codec, encoding, states, later):
-    return StateMap.plain(codec.width)
+    return Configuration(evaluator=EvaluatorSettings(**changes))
 
 
 WITHOUT = {
-    "sparse terms": lambda: _settings(most_terms=0),
-    "quadratic forms": lambda: mock.patch.object(dynamics, "FAMILIES", families.FAMILIES[:2]),
-    "the model's kernel": lambda: _settings(model_anchors=0),
-    "jumps in the reward": lambda: mock.patch.object(Jump, "found", return_value=None),
-    "memory": lambda: _settings(memory_gain=np.inf),
-    "angles": lambda: mock.patch.object(StateMap, "found", _no_angles),
-    "action factors": lambda: _settings(factor_margin=np.inf),
-    "leverage of actions": lambda: mock.patch.object(
-        exploration, "untried_values", return_value=[]
-    ),
-    "leverage of states": lambda: _settings(leverage_power=0),
-    "seeking new states": lambda: mock.patch.object(
-        novelty, "pays_only_for_acting", return_value=False
-    ),
-    "ends at the frontier": lambda: mock.patch.object(edges, "frontier", return_value=None),
-    "branching after the first round": lambda: _settings(episode_share=2),
-    "leaps": lambda: _settings(leap_weight=0),
-    "relevance": lambda: mock.patch.object(steps, "relevance", lambda x, _: np.ones(len(x))),
-    "duels between learned policies": lambda: _evaluator(longest_duel=0),
-    "evaluating": lambda: _evaluator(report_share=1e-9, table_report_share=1e-9),
+    "the network": Configuration(left_out=("network",)),
+    "the sparse model": Configuration(left_out=("sparse",)),
+    "the ensemble": _networks(members=1),
+    "the mixture": _networks(components=1),
+    "entity factors": _networks(entity_factors=0),
+    "the range of actions": _vectors(probe_share=0),
+    "sparse terms": _vectors(most_terms=0),
+    "the model's kernel": _vectors(model_anchors=0),
+    "memory": _vectors(memory_gain=np.inf),
+    "action factors": _vectors(factor_margin=np.inf),
+    "leverage of states": _vectors(leverage_power=0),
+    "branching after the first round": _vectors(episode_share=2),
+    "random perturbations": _vectors(leap_weight=0),
+    "duels between learned policies": _evaluator(longest_duel=0),
+    "evaluating": _evaluator(report_share=1e-9, table_report_share=1e-9),
 }
 RANDOM_FACTORS = "random factors"
 
 
 def scaled_at_random(settings, seed):
-    """Each field of a class of settings, times a random factor between ½ and 2."""
-    rng, changes = np.random.default_rng(seed), {}
+    """Each number of a class of settings, times a random factor between ½ and 2."""
+    rng = np.random.default_rng(seed)
+    changes = {}
     for field in dataclasses.fields(settings):
-        value = field.default * 2 ** rng.uniform(-1, 1)
-        changes[field.name] = round(value) if field.type is int else value
+        value = np.multiply(field.default, 2 ** rng.uniform(-1, 1)).tolist()
+        kind = {int: round, tuple: tuple}.get(
+            int if field.type is int else type(field.default), float
+        )
+        changes[field.name] = kind(value)
     return changes
 
 
-def applied(variant, seed):
-    """A context in which agents are that variant."""
+def agent_class(variant, seed):
+    """The class of the agents of that variant. Any other name gives the default's."""
     if variant == RANDOM_FACTORS:
-        return _settings(**scaled_at_random(Settings, seed))
-    return WITHOUT.get(variant, contextlib.nullcontext)()
+        kinds = Settings, NetworkSettings, EvaluatorSettings
+        return configured(Configuration(*(x(**scaled_at_random(x, seed)) for x in kinds)))
+    return configured(WITHOUT[variant]) if variant in WITHOUT else lr.LoRaPI

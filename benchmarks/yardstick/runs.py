@@ -13,7 +13,6 @@ from typing import NamedTuple
 import gymnasium as gym
 import joblib
 
-import lowrank_rl as lr
 from lowrank_rl.agents import acting
 from lowrank_rl.agents.agent import evaluator_of
 
@@ -49,11 +48,13 @@ def _learned(run):
     baseline = None
     if run.variant == "baseline":
         baseline = problem.reference(problems.yardsticks(run.name, run.seed)["parameters"])
-    with quiet() as caught, ablations.applied(run.variant, run.seed):
+    with quiet() as caught:
         env = problem.make()
         started = time.process_time()
         try:
-            agent = lr.LoRaPI(env, gamma=problem.gamma, seed=run.seed, baseline=baseline)
+            agent = ablations.agent_class(run.variant, run.seed)(
+                env, gamma=problem.gamma, seed=run.seed, baseline=baseline
+            )
         except ValueError as error:
             return {"return": None, "refusal": str(error)}
         agent.learn(budget)

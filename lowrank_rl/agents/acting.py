@@ -9,11 +9,12 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
-from lowrank_rl.algorithms.policies import Observed, Policy
-from lowrank_rl.algorithms.user_policies import Baseline, Prompt
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.headings import are_alike, key_of, role_of
 from lowrank_rl.data.sources import Reader
+from lowrank_rl.policies.policy import Policy
+from lowrank_rl.policies.user import Baseline, Prompt
+from lowrank_rl.representation.observed import Observed
 from lowrank_rl.simulators import action_masks
 from lowrank_rl.spaces.problem import Spaces
 
@@ -65,7 +66,8 @@ def predict(
     policy: Policy, observation: Any, states: Any, state: Any, episode_start: Any, given_masks: Any
 ) -> tuple[Any, Any]:
     """See `Agent.predict`. `states` are the observations in the learner's form."""
-    task, spaces = policy.task, policy.task.spaces
+    task = policy.task
+    spaces = policy.task.spaces
     shape = states.shape if spaces.numbered else states.shape[:-1]
     count = math.prod(shape)
     states = states.reshape(count, *states.shape[len(shape) :])
@@ -115,7 +117,8 @@ def _remembered(
     policy: Policy, states: Floats, state: Any, starts: Ints, shape: tuple[int, ...]
 ) -> Observed:
     """With memory, a row of `state` is the step, and then each past observation and its action."""
-    observed, going = Observed.first(states, policy.lags, policy.task.spaces.actions), starts == 0
+    observed = Observed.first(states, policy.lags, policy.task.spaces.actions)
+    going = starts == 0
     if observed.past is None or state is None or np.asarray(state).dtype.kind in "iu":
         steps = _checks.indices("state", _each("state", state, shape), _checks.MAX_BUDGET)
         return observed._replace(steps=steps * going)

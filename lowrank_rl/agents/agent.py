@@ -16,27 +16,30 @@ from lowrank_rl.agents import acting, loop
 from lowrank_rl.agents import options as saved_options
 from lowrank_rl.agents.discounts import gamma_of
 from lowrank_rl.agents.records import Round, progress_of, round_from, round_of
-from lowrank_rl.algorithms import schedule
-from lowrank_rl.algorithms.decisions import log as decision_log
-from lowrank_rl.algorithms.learner import Learner, Summary, Task
-from lowrank_rl.algorithms.policies import Policy
-from lowrank_rl.algorithms.replay import ReplayLearner
-from lowrank_rl.algorithms.tables import TableLearner, table_of
-from lowrank_rl.algorithms.user_policies import UserPolicy
+from lowrank_rl.configuration import DEFAULT, Configuration
 from lowrank_rl.data.ledger import Ledger
 from lowrank_rl.data.sources import Reader
 from lowrank_rl.evaluation.evaluator import Evaluator
 from lowrank_rl.evaluation.report import Report
 from lowrank_rl.export import onnx_policies, words
 from lowrank_rl.interop import old_api, wrappers
+from lowrank_rl.learners import schedule
+from lowrank_rl.learners.decisions import log as decision_log
+from lowrank_rl.learners.learner import Learner, Summary
+from lowrank_rl.learners.replay import ReplayLearner
+from lowrank_rl.learners.tables import TableLearner
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays
 from lowrank_rl.persistence import archives
+from lowrank_rl.policies.policy import Policy
+from lowrank_rl.policies.table import table_of
+from lowrank_rl.policies.user import UserPolicy
 from lowrank_rl.simulators.budget import Account, Budget
 from lowrank_rl.simulators.checkpoints import Checkpoints
 from lowrank_rl.simulators.generative import simulator_of
 from lowrank_rl.simulators.sampler import Sampler
 from lowrank_rl.simulators.simulator import Simulator
 from lowrank_rl.spaces.problem import HasSpaces, Spaces, require_finite
+from lowrank_rl.spaces.task import Task
 
 _log = logging.getLogger(__name__)
 
@@ -53,6 +56,7 @@ class Agent(ABC, HasSpaces):
     """
 
     _kinds: ClassVar[dict[str, type["Agent"]]] = {}
+    _configuration: ClassVar[Configuration] = DEFAULT
 
     def __init_subclass__(cls) -> None:
         Agent._kinds.setdefault(cls.__name__, cls)
@@ -68,7 +72,8 @@ class Agent(ABC, HasSpaces):
         **options: Any,
     ) -> None:
         self._start(options, n_jobs)
-        gamma, rng = None if gamma is None else self._discount(gamma), _checks.generator(seed)
+        gamma = None if gamma is None else self._discount(gamma)
+        rng = _checks.generator(seed)
         periods = _checks.deadline(deadline[0], None)[0]
         rule = None if baseline is None else UserPolicy(baseline, "baseline")
         old_api.require_env(env)
@@ -83,10 +88,12 @@ class Agent(ABC, HasSpaces):
         self._attach(simulator)
 
     def _start(self, options: dict[str, Any], n_jobs: int | None) -> None:
-        self._options, self._n_jobs = options, None if n_jobs is None else _checks.workers(n_jobs)
+        self._options = options
+        self._n_jobs = None if n_jobs is None else _checks.workers(n_jobs)
         self.history: list[Round] = []
         self._run: dict[str, Any] = {}
-        self._ledger, self._account = Ledger(), Account()
+        self._ledger = Ledger()
+        self._account = Account()
         self._simulator: Simulator | None = None
         self._evaluator: Evaluator | None = None
         self._checkpoints: Checkpoints | None = None
@@ -104,6 +111,7 @@ class Agent(ABC, HasSpaces):
         periods, last = _checks.deadline(periods, terminal_values, states)
         paid = self._signed(last) if periods and spaces.numbered else None
         task = dataclasses.replace(task, periods=periods, terminal_values=paid)
+        task = dataclasses.replace(task, configuration=self._configuration)
         self._learner = learner = self._make_learner(task, **self._options)
         if isinstance(learner, ReplayLearner):
             self._evaluator = Evaluator(learner, baseline)
@@ -164,7 +172,8 @@ class Agent(ABC, HasSpaces):
     @property
     def policy(self) -> Ints:
         """The action index for each state index, (S,); with `periods`, (T, S)."""
-        own, policy = _table(self, "policy").policy, policy_of(self)
+        own = _table(self, "policy").policy
+        policy = policy_of(self)
         return np.array(table_of(own if policy.kind == "random" else policy))
 
     @property
@@ -203,7 +212,8 @@ class Agent(ABC, HasSpaces):
         count = _checks.whole("budget", budget)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback={callback!r} is not callable; pass a function of one Round.")
-        end, wanted = self.num_timesteps + count, self._tolerance(tolerance)
+        end = self.num_timesteps + count
+        wanted = self._tolerance(tolerance)
         with _progress.bar(count, "samples", progress_bar) as bar:
             started = time.perf_counter()
             for found in self._rounds(end, wanted, bar.update):
@@ -257,7 +267,8 @@ class Agent(ABC, HasSpaces):
                 "This agent was made or loaded without an env; use load(path, env) to learn, or "
                 "ask and tell."
             )
-        learner, limit = self._learner, end
+        learner = self._learner
+        limit = end
         while self.num_timesteps < end and (tolerance is None or self._shortfall()[1] > tolerance):
             if tolerance is not None:
                 now = self.num_timesteps
@@ -330,7 +341,8 @@ class Agent(ABC, HasSpaces):
 
     def save(self, path: _files.PathLike) -> None:
         """Write the agent, with its samples and random state, to exactly `path`, atomically."""
-        learner, task = self._learner, self._learner.task
+        learner = self._learner
+        task = self._learner.task
         header, arrays = self._spaces.saved()
         header |= {
             "agent": next(k.__name__ for k in type(self).__mro__ if Agent in k.__bases__),
@@ -374,7 +386,8 @@ class Agent(ABC, HasSpaces):
             baseline: The agent's, again. It is needed for as long as the agent follows it.
         """
         with archives.open_archive(path, "agent") as file:
-            header, kind = file.header, cast(Any, Agent._kinds[file.header["agent"]])
+            header = file.header
+            kind = cast(Any, Agent._kinds[file.header["agent"]])
             if not issubclass(kind, cls):
                 if not issubclass(cls, kind):
                     name = header["agent"]
@@ -397,8 +410,10 @@ class Agent(ABC, HasSpaces):
         return agent
 
     def _restore(self, file: archives.Archive, env: Env | None) -> None:
-        (path, header, arrays), rng = file, np.random.default_rng(0)
-        spaces, saved = Spaces.restored(header, arrays, env), _files.section("learner", arrays)
+        path, header, arrays = file
+        rng = np.random.default_rng(0)
+        spaces = Spaces.restored(header, arrays, env)
+        saved = _files.section("learner", arrays)
         mask = from_arrays(_files.section("table.q", saved)).mask if spaces.numbered else None
         task = Task(spaces, header["gamma"], rng, mask)
         self._set_task(task, header["periods"], arrays.get("terminal_values"))
@@ -416,7 +431,8 @@ class Agent(ABC, HasSpaces):
                     self._evaluator.standing.adopted_at = len(self._learner.store)
         except (ValueError, IndexError):
             raise archives.damaged(path) from None
-        self._account, self._run = Account(**header["account"]), header["run"]
+        self._account = Account(**header["account"])
+        self._run = header["run"]
         self.history = [round_from(record) for record in header["history"]]
         self._ledger = Ledger.from_arrays(_files.section("ledger", arrays))
 
@@ -454,7 +470,8 @@ def evaluator_of(agent: Agent) -> Evaluator | None:
 
 def connect(agent: Agent, env: Env) -> None:
     """Have an agent sample from `env` from now on. Raises if it is not the agent's problem."""
-    spaces, mask = agent._spaces, agent._learner.task.mask
+    spaces = agent._spaces
+    mask = agent._learner.task.mask
     spaces.check(env)
     simulator = simulator_of(env, (spaces.actions.low, spaces.actions.high))
     if mask is None and simulator.limits.mask is not None and not simulator.mask_is_declared:
@@ -479,7 +496,8 @@ def ledger_of(agent: Agent) -> Ledger:
 
 def reader_of(agent: Agent) -> Reader:
     """What reads and writes an agent's transitions as tables and arrays."""
-    task, store = agent._learner.task, agent._learner.store
+    task = agent._learner.task
+    store = agent._learner.store
     has_free_actions = agent._simulator is None and agent._spaces.actions.width == 1
     grows = has_free_actions and decision_log.is_sure_to_suit(task, store)
     options = task.is_one_decision, not agent._spaces.numbered, grows

@@ -5,9 +5,10 @@ from typing import Any
 from lowrank_rl import _checks
 from lowrank_rl._types import Env
 from lowrank_rl.agents.agent import Agent
-from lowrank_rl.algorithms.baselines.plug_in import PlugIn
-from lowrank_rl.algorithms.baselines.q_learning import FactoredQ, TabularQ
-from lowrank_rl.algorithms.learner import Learner, Task
+from lowrank_rl.learners.baselines.plug_in import PlugIn
+from lowrank_rl.learners.baselines.q_learning import FactoredQ, TabularQ
+from lowrank_rl.learners.learner import Learner
+from lowrank_rl.spaces.task import Task
 
 _MAX_RANK = 1000
 

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from lowrank_rl import _threads
-from lowrank_rl.algorithms import drift, schedule
-from lowrank_rl.algorithms.decisions.log import DecisionLog
-from lowrank_rl.algorithms.decisions.settings import SETTINGS
-from lowrank_rl.algorithms.learner import Learner, Summary
-from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.configuration.decisions import SETTINGS
 from lowrank_rl.data import holdout
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.store import LOGS
 from lowrank_rl.evaluation import drift_words
 from lowrank_rl.evaluation.evaluator import Evaluator
+from lowrank_rl.learners import drift, schedule
+from lowrank_rl.learners.decisions.log import DecisionLog
+from lowrank_rl.learners.learner import Learner, Summary
+from lowrank_rl.learners.replay import ReplayLearner
 from lowrank_rl.simulators.sampler import Sampler
 
 

@@ -11,21 +11,23 @@ from lowrank_rl import _checks, _threads, _warnings
 from lowrank_rl._types import Env
 from lowrank_rl.agents import loop
 from lowrank_rl.agents.agent import Agent, reader_of
-from lowrank_rl.algorithms import combined
-from lowrank_rl.algorithms.decisions import log as decision_log
-from lowrank_rl.algorithms.decisions.policy import BestEffect
-from lowrank_rl.algorithms.learner import Learner, Task
-from lowrank_rl.algorithms.lowrank_q.learner import LowRankQLearner
-from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
-from lowrank_rl.algorithms.paper import epochs as loops
-from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.configuration import Configuration
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sources import Told, with_room_for
 from lowrank_rl.data.store import ANSWERS, LOGS
 from lowrank_rl.estimation import LME, Estimator
 from lowrank_rl.evaluation.decisions import DecisionVerdict
+from lowrank_rl.learners import combined
+from lowrank_rl.learners.decisions import log as decision_log
+from lowrank_rl.learners.learner import Learner
+from lowrank_rl.learners.lowrank_q.learner import LowRankQLearner
+from lowrank_rl.learners.replay import ReplayLearner
+from lowrank_rl.learners.vectors.learner import VectorLearner
+from lowrank_rl.paper import epochs as loops
+from lowrank_rl.policies.best_effect import BestEffect
 from lowrank_rl.spaces import limits
 from lowrank_rl.spaces.problem import Spaces
+from lowrank_rl.spaces.task import Task
 
 
 class LoRaPI(Agent):
@@ -114,17 +116,16 @@ class LoRaPI(Agent):
                     f"{name}={space!r:.60} is not a space; "
                     "pass one such as gymnasium.spaces.Discrete(100)."
                 )
-        spaces, extras = (
-            Spaces.bare(observation_space, action_space),
-            (state_features, action_features),
-        )
+        spaces = Spaces.bare(observation_space, action_space)
+        extras = (state_features, action_features)
         limits.require_bounds(spaces.actions)
         if not spaces.numbered and any(each is not None for each in (action_mask, state_features)):
             raise ValueError(
                 "A mask and state features need numbered states, and these have none; "
                 "leave them out."
             )
-        mask, rng = _checks.action_mask(action_mask, spaces.shape), _checks.generator(seed)
+        mask = _checks.action_mask(action_mask, spaces.shape)
+        rng = _checks.generator(seed)
         agent = cls.__new__(cls)
         agent._without_env(
             Task(spaces.having(*extras), _checks.discount(gamma), rng.spawn(1)[0], mask),
@@ -143,7 +144,8 @@ class LoRaPI(Agent):
         After a log, every other one is of the experiment that its report names. With one decision a
         row, all are chosen by leverage.
         """
-        learner, count = self._replay("ask"), _checks.whole("n", n)
+        learner = self._replay("ask")
+        count = _checks.whole("n", n)
         learner.store.require_room(count)
         offline = self._evaluator.standing.offline if self._evaluator else None
 
@@ -194,7 +196,8 @@ class LoRaPI(Agent):
         """
         self._replay("tell")
         started = time.perf_counter()
-        rest, reader = (actions, rewards, next_states, terminated), reader_of(self)
+        rest = (actions, rewards, next_states, terminated)
+        reader = reader_of(self)
         told = reader.read(states, rest, columns, elements)
         if self._simulator is not None:
             _warn_of_new_labels(reader.ledger.naming.texts, told.ledger.naming.texts)
@@ -225,7 +228,8 @@ class LoRaPI(Agent):
         assert self._evaluator is not None
         new = naming.texts["action"][0][self._spaces.actions.count :]
         _warnings.warn(f"the log has the new actions {', '.join(map(repr, new)):.200}")
-        store, standing = self._learner.store, self._evaluator.standing
+        store = self._learner.store
+        standing = self._evaluator.standing
         self._set_task(replace(self._learner.task, spaces=spaces), self.periods, None)
         self._learner.store = store
         if isinstance(standing.learned, BestEffect):
@@ -266,12 +270,14 @@ class LoRaPI(Agent):
             for name in options:
                 raise ValueError(f'{name} belongs to roll-out mode; add evaluation="rollout".')
             if not task.spaces.numbered:
-                return ModelBasedLearner(task)
+                return VectorLearner(task)
             return (combined.CombinedLearner if combined.suits(task) else LowRankQLearner)(task)
-        growth, literal = options.pop("growth", 1.0), options.pop("literal", None)
+        growth = options.pop("growth", 1.0)
+        literal = options.pop("literal", None)
         if literal is None:
             estimator = _checked(options.get("estimator"))
-            epochs, horizon = options.get("epochs"), options.get("horizon")
+            epochs = options.get("epochs")
+            horizon = options.get("horizon")
             return loops.PolicyIteration(task, estimator, epochs, growth, horizon)
         if not isinstance(literal, loops.PaperConstants):
             raise TypeError(
@@ -313,6 +319,11 @@ class LoRaVI(Agent):
     def _make_learner(self, task: Task, **options: Any) -> Learner:
         estimator = _checked(options["estimator"])
         return loops.ValueIteration(task, estimator, options["epochs"], options["growth"])
+
+
+def configured(configuration: Configuration) -> type[LoRaPI]:
+    """A variant of the default agent with other constants, for benchmarks and tests."""
+    return type("LoRaPI", (LoRaPI,), {"_configuration": configuration})
 
 
 def named(agent: LoRaPI, naming: Naming) -> LoRaPI:

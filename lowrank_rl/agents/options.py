@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl import _checks, estimation
-from lowrank_rl.algorithms.paper.epochs import PaperConstants
 from lowrank_rl.estimation import Estimate, Estimator
+from lowrank_rl.paper.epochs import PaperConstants
 
 _PLAIN_ESTIMATORS: dict[str, Any] = {
     name: getattr(estimation, name)

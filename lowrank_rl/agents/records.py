@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_rl.algorithms.learner import Summary
 from lowrank_rl.evaluation import statistics
+from lowrank_rl.learners.learner import Summary
 from lowrank_rl.simulators.budget import Account
 
 

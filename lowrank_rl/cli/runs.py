@@ -56,7 +56,8 @@ def train(arguments: Namespace) -> None:
             training.start(env, problem, method, arguments.seed, arguments.n_jobs, file)
             for method, file in zip(methods, files, strict=True)
         ]
-        first, tolerance = runs[0][0], arguments.tolerance
+        first = runs[0][0]
+        tolerance = arguments.tolerance
         # A table of unknown make is checked against real steps, which are outside the budget.
         free = episodes or from_envs.is_known(runs[0][1])
         scorer = scoring.scorer_for(runs[0][1], first) if free else None

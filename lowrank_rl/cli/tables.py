@@ -12,7 +12,6 @@ from lowrank_rl import _checks, _files, _warnings
 from lowrank_rl.agents.agent import ledger_of, policy_of, reader_of
 from lowrank_rl.agents.discounts import default_gamma
 from lowrank_rl.agents.lora import LoRaPI, named
-from lowrank_rl.algorithms.policies import Observed
 from lowrank_rl.cli.runs import problem_of, report, spare
 from lowrank_rl.data import inference, text
 from lowrank_rl.data.naming import Naming
@@ -22,6 +21,7 @@ from lowrank_rl.experiments import scoring, tables
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec
 from lowrank_rl.mdp import solver
 from lowrank_rl.mdp.model import MDP
+from lowrank_rl.representation.observed import Observed
 from lowrank_rl.spaces.problem import spaces_of
 
 
@@ -74,10 +74,12 @@ def ask(arguments: Namespace) -> None:
             f"{arguments.out} exists, and may hold results; choose another --out."
         )
     with _files.exclusive(arguments.file):
-        agent, count = _agent(arguments, []), arguments.count
+        agent = _agent(arguments, [])
+        count = arguments.count
         agent.ask(count)
         agent.save(arguments.file)
-    ledger, reader = ledger_of(agent), reader_of(agent)
+    ledger = ledger_of(agent)
+    reader = reader_of(agent)
     columns = {"id": ledger.ids[-count:].tolist()} | reader.states.columns(ledger.states[-count:])
     columns |= reader.actions.columns(ledger.actions[-count:])
     rows = zip(*columns.values(), strict=True)
@@ -162,7 +164,8 @@ def predict(arguments: Namespace) -> None:
 
 
 def _policy(agent: LoRaPI) -> dict[str, list[Any]]:
-    reader, policy = reader_of(agent), np.atleast_2d(agent.policy)
+    reader = reader_of(agent)
+    policy = np.atleast_2d(agent.policy)
     periods, states = np.divmod(np.arange(policy.size), policy.shape[1])
     columns = {"period": periods.tolist()} if agent.periods else {}
     actions = reader.actions.columns(policy.ravel())
@@ -175,7 +178,8 @@ def _policy(agent: LoRaPI) -> dict[str, list[Any]]:
 
 def _agent(arguments: Namespace, logs: list[Sheet]) -> LoRaPI:
     """The one in the file, or else a new one. The flags that made it may be repeated."""
-    gamma, periods = arguments.gamma, arguments.periods
+    gamma = arguments.gamma
+    periods = arguments.periods
     if arguments.file.exists():
         agent = LoRaPI.load(arguments.file)
         for name, given in (("gamma", gamma), ("periods", periods)):
@@ -204,7 +208,8 @@ def _agent(arguments: Namespace, logs: list[Sheet]) -> LoRaPI:
             f"{arguments.file} does not exist; to start it, tell it a log, or pass --states and "
             "--actions, or --env."
         )
-    bare, gamma = _Bare(arguments), default_gamma(periods) if gamma is None else gamma
+    bare = _Bare(arguments)
+    gamma = default_gamma(periods) if gamma is None else gamma
     return LoRaPI.from_spaces(
         bare.observation_space, bare.action_space, gamma=gamma, seed=arguments.seed, periods=periods
     )
@@ -232,7 +237,8 @@ class _Bare(gym.Env[Any, Any]):
     """The spaces that the flags describe. One with no flag is that of `others`."""
 
     def __init__(self, arguments: Namespace, others: Any = None) -> None:
-        states, actions = arguments.states, arguments.actions
+        states = arguments.states
+        actions = arguments.actions
         self.observation_space = _space("--states", states) if states else others.observation_space
         self.action_space = _space("--actions", actions) if actions else others.action_space
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats
 from lowrank_rl.completion.shrinkage import Shrinker
+from lowrank_rl.configuration.tables import TABLE
 from lowrank_rl.numerics.stacks import sandwich
 
 
@@ -83,9 +83,12 @@ class Columns:
 
     def extended(self, new: Floats) -> "Columns":
         """With more factors, (e, A), taken as certain until the next sweep."""
-        old, size = len(self.means), len(self.means) + len(new)
-        covariances, prior = np.zeros((size, size, new.shape[1])), np.eye(size)
-        covariances[:old, :old], prior[:old, :old] = self.covariances, self.prior_covariance
+        old = len(self.means)
+        size = len(self.means) + len(new)
+        covariances = np.zeros((size, size, new.shape[1]))
+        prior = np.eye(size)
+        covariances[:old, :old] = self.covariances
+        prior[:old, :old] = self.prior_covariance
         # A factor that lives in a few columns starts with a narrow prior and wide scales there.
         typical = np.clip(2.2 * np.median(new**2, axis=1), TABLE.narrowest_prior, 1)
         prior[old:, old:] = np.diag(typical)

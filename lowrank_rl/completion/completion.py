@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints, Sparse
 from lowrank_rl.completion.columns import Columns, Source
 from lowrank_rl.completion.covariates import Covariates
 from lowrank_rl.completion.shrinkage import Posterior, Prior, Shrinker
+from lowrank_rl.configuration.tables import TABLE
 from lowrank_rl.numerics.pattern import Pattern
 from lowrank_rl.numerics.stacks import multiply, pack, unpack
 
@@ -36,7 +36,8 @@ class Design:
     @classmethod
     def of(cls, weights: Sparse, columns: Columns) -> "Design":
         """Compute it with one sparse product."""
-        d, means = len(columns.means), columns.means
+        d = len(columns.means)
+        means = columns.means
         second = pack(columns.covariances + means[:, None] * means)
         sums = (weights @ np.vstack([np.ones(means.shape[1]), means, second]).T).T
         totals = sums[0]
@@ -72,7 +73,9 @@ class Outputs:
     def of(cls, pattern: Pattern, weights: Floats, values: Iterable[Floats]) -> "Outputs":
         """Centre and weigh one vector of entries per output."""
         totals = np.maximum(pattern.row_sums(weights), 1e-9)
-        weighted, means, squares = [], [], []
+        weighted = []
+        means = []
+        squares = []
         for value in values:
             means.append(pattern.row_sums(weights * value) / totals)
             centred = value - pattern.spread(means[-1])
@@ -124,8 +127,11 @@ class RowRegression:
     def __init__(
         self, pattern: Pattern, outputs: Outputs, weights: Sparse, columns: Columns, floor: float
     ) -> None:
-        self._lengths, self._outputs, self._floor = pattern.lengths, outputs, floor
-        self.design, self._contrasts = Design.of(weights, columns), outputs.scores(columns)
+        self._lengths = pattern.lengths
+        self._outputs = outputs
+        self._floor = floor
+        self.design = Design.of(weights, columns)
+        self._contrasts = outputs.scores(columns)
         self._scores = outputs.means[:, None] * self.design.moments[-1]
         self._scores[:, :-1] += self._contrasts
 
@@ -141,7 +147,8 @@ class RowRegression:
 
     def update(self, covariates: Covariates, shrinker: Shrinker, variances: Floats) -> RowFit:
         """One update, with a `shrinker` that was made for this design and these variances."""
-        posterior, near = shrinker(self._scores / variances[:, None]), covariates.sites.neighbours
+        posterior = shrinker(self._scores / variances[:, None])
+        near = covariates.sites.neighbours
         prior, shared = shrinker.refitted(posterior)
         fitted = np.einsum("ijn,mijn->mn", self.design.moments, shrinker.covariances) / variances
         freedom = np.maximum(self._lengths - fitted, 0)
@@ -156,7 +163,9 @@ class RowRegression:
 
     def _squared_errors(self, means: Floats) -> Floats:
         """Σ weight × (value − level − slope · w)², per output and row."""
-        outputs, design, slopes = self._outputs, self.design, means[:, :-1]
+        outputs = self._outputs
+        design = self.design
+        slopes = means[:, :-1]
         misses = outputs.means - means[:, -1] - np.sum(slopes * design.centroids, axis=1)
         explained = np.sum(slopes * (2 * self._contrasts - multiply(design.grams, slopes)), axis=1)
         return np.asarray(np.maximum(outputs.squares - explained + design.totals * misses**2, 0))
@@ -167,7 +176,8 @@ class RowRegression:
 
     def _afresh(self, covariates: Covariates) -> tuple[Prior, Floats]:
         """Slopes as large as the spread within rows, and levels as large as that between them."""
-        total, d = self._total(covariates.sites.neighbours), len(self.design.centroids)
+        total = self._total(covariates.sites.neighbours)
+        d = len(self.design.centroids)
         within = total.mean(axis=1, keepdims=True)
         between = within + self._outputs.means.var(axis=1, keepdims=True)
         sizes = np.hstack([within.repeat(d, axis=1) / max(d, 1), between])
@@ -194,7 +204,8 @@ def fit_columns(
     covariates: Covariates,
 ) -> Columns:
     """Regress each column on the rows' slopes, in all outputs at once."""
-    d, precision = len(columns.means), 1 / rows.variances[:, None]
+    d = len(columns.means)
+    precision = 1 / rows.variances[:, None]
     means = rows.posterior.means.copy()
     means[:, -1] -= outputs.means  # as the outputs are centred
     moments = rows.shrinker.covariances + means[:, :, None] * means[:, None]

@@ -6,16 +6,18 @@ from functools import cached_property
 import numpy as np
 from scipy import spatial
 
-from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.completion.basis import Basis
+from lowrank_rl.configuration.tables import TABLE
 
 
 class Sites:
     """A basis at some items. Each part is computed when it is first wanted."""
 
     def __init__(self, basis: Basis, items: Ints) -> None:
-        self.basis, self.items, self.fixed = basis, items, basis.fixed(items)
+        self.basis = basis
+        self.items = items
+        self.fixed = basis.fixed(items)
         self._smooth = np.zeros((0, len(items)))
 
     def smooth(self, count: int) -> Floats:

@@ -9,10 +9,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats, Sparse
 from lowrank_rl.completion.columns import Columns
 from lowrank_rl.completion.completion import Design, Outputs, RowFit
+from lowrank_rl.configuration.tables import TABLE
 from lowrank_rl.numerics.pattern import Pattern
 
 _KRYLOV_STEPS = 8
@@ -118,7 +118,8 @@ class FactorSearch:
 
     def _anywhere(self, matrices: list[Sparse]) -> _Spectrum:
         """Lanczos on the sum of MᵀM."""
-        scale, vector = self._scale[:, 0], self._start
+        scale = self._scale[:, 0]
+        vector = self._start
         transposes = [matrix.T for matrix in matrices]
         basis, images = np.zeros((2, len(vector), 0))
         for _ in range(min(_KRYLOV_STEPS, len(vector))):

@@ -14,10 +14,10 @@ from functools import cached_property
 
 import numpy as np
 
-from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats
 from lowrank_rl.completion.covariates import Covariates
 from lowrank_rl.completion.trend import Trend
+from lowrank_rl.configuration.tables import TABLE
 from lowrank_rl.numerics.stacks import invert, multiply, roots, sandwich
 
 _STRIDE = 10.0  # the most that Σ changes in a step
@@ -59,8 +59,10 @@ class Shrinker:
         self, precisions: Floats, covariates: Covariates, prior: Prior, levelled: bool
     ) -> None:
         # Work where Σ is the identity.
-        self._prior, self._root = prior, np.linalg.cholesky(prior.covariance)
-        self._whiten, diagonal = np.linalg.inv(self._root), np.arange(precisions.shape[1])
+        self._prior = prior
+        self._root = np.linalg.cholesky(prior.covariance)
+        self._whiten = np.linalg.inv(self._root)
+        diagonal = np.arange(precisions.shape[1])
         self._seen = max(int(np.count_nonzero(precisions[0, -1, -1])), 1)
         spread = sandwich(self._root.mT, precisions)
         spread[:, diagonal, diagonal] += 1 / prior.scales

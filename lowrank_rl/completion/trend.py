@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from lowrank_rl._table_settings import TABLE
 from lowrank_rl._types import Floats
 from lowrank_rl.completion.covariates import Covariates
+from lowrank_rl.configuration.tables import TABLE
 
 _GROWTH = 4
 _STRENGTHS = np.logspace(-2, 10, 37)
@@ -33,13 +33,15 @@ class Trend:
     def __init__(
         self, precisions: Floats, covariates: Covariates, variances: Floats | None, levelled: bool
     ) -> None:
-        self._covariates, self._levelled = covariates, levelled
+        self._covariates = covariates
+        self._levelled = levelled
         self._information = np.einsum("kkn->k", precisions)[:, None] + 1e-100
         if variances is None:
             width = covariates.parts[2].start + len(covariates.spectrum[: TABLE.least_functions])
             variances = self._restricted(np.full(width, 10.0) / self._information)
         self._entries, self._functions = np.nonzero(variances)
-        self._shape, self._variances = variances.shape, variances[self._entries, self._functions]
+        self._shape = variances.shape
+        self._variances = variances[self._entries, self._functions]
         self._values = covariates.first(variances.shape[1])
         normal = self._normal_matrix(precisions)
         normal[np.diag_indices_from(normal)] += 1 / self._variances + 1e-11 * normal.diagonal()
@@ -47,7 +49,8 @@ class Trend:
 
     def _normal_matrix(self, precisions: Floats) -> Floats:
         """The upper triangle of Σₙ J̃ₙ ⊗ φₙ φₙᵀ."""
-        size, edges = len(self._entries), np.searchsorted(self._entries, range(len(precisions) + 1))
+        size = len(self._entries)
+        edges = np.searchsorted(self._entries, range(len(precisions) + 1))
         normal = np.zeros((size, size))
         for start in range(0, precisions.shape[-1], step := max(1, 2**21 // size)):
             stacked = self._values[self._functions, start : start + step]
@@ -80,13 +83,15 @@ class Trend:
         s = self._spread(np.maximum(1 / posterior - 1 / self._variances, 0)) / self._information
         q2 = (coefficients * self._spread(1 / posterior)) ** 2 / self._information
         features, latents, smooth = self._covariates.parts
-        strengths, flat = np.zeros((len(s), smooth.stop)), np.ones((1, self._shape[1]))
+        strengths = np.zeros((len(s), smooth.stop))
+        flat = np.ones((1, self._shape[1]))
         for part, least in ((features, 0), (latents, TABLE.latent_variance)):
             strengths[:, part] = np.maximum(
                 most_evident(s[:, part], q2[:, part], flat[:, part]), least
             )
         shapes = self._covariates.spectrum ** _POWERS[:, None]
-        best, places = most_evident(s[:, smooth], q2[:, smooth], shapes), np.arange(shapes.shape[1])
+        best = most_evident(s[:, smooth], q2[:, smooth], shapes)
+        places = np.arange(shapes.shape[1])
         reach = _GROWTH * np.count_nonzero(s[:, smooth], axis=1, keepdims=True)
         strengths[:, smooth] = best * (
             (places < TABLE.least_functions) | (best > TABLE.visible_variance) & (places < reach)

@@ -86,13 +86,16 @@ def number(cell: Any, marks: set[str]) -> float:
     """
     if is_empty(cell):
         raise ValueError("fill it in")
-    text, factor = str(cell).translate(_TRIMMINGS).strip(), 1.0
+    text = str(cell).translate(_TRIMMINGS).strip()
+    factor = 1.0
     if text == "-" and str(cell).strip() != "-":  # 0 in the accounting format, as $-
         return 0.0
     if text.startswith("(") and text.endswith(")"):
-        text, factor = text[1:-1], -1.0
+        text = text[1:-1]
+        factor = -1.0
     if text.endswith("%"):
-        text, factor = text[:-1], factor * 100
+        text = text[:-1]
+        factor = factor * 100
     mark = decimal_mark(text) if isinstance(cell, str) else "."
     if mark is None and (text.count(",") == 1 or text.count(".") == 1):  # as in 1,234
         if marks == {","} and "," in text:

@@ -44,7 +44,8 @@ class SpaceColumns:
     @property
     def headings(self) -> list[str]:
         """Of each axis: the user's own, or else ours."""
-        own, width = self.naming.columns.get(self.role, []), self.codec.width
+        own = self.naming.columns.get(self.role, [])
+        width = self.codec.width
         ours = [f"{self.role}_{axis}" for axis in range(width)] if width > 1 else [self.role]
         return own if len(own) == width else ours
 
@@ -103,7 +104,8 @@ class SpaceColumns:
 
     def texts_with(self, sheet: Sheet) -> list[list[str]]:
         """`texts`, with the new labels in a table. An axis of whole numbers may take labels."""
-        found, codec = [list(each) for each in self.texts], self.codec
+        found = [list(each) for each in self.texts]
+        codec = self.codec
         for role in [self.role, *["next_state"] * (self.role == "state")] * (self.labels is None):
             keys = sheet.keys(role)
             for axis, key in enumerate(keys if len(keys) == codec.width else ()):
@@ -126,7 +128,8 @@ class SpaceColumns:
 
     def from_sheet(self, sheet: Sheet, role: str, skipped: Bools | None = None) -> Floats:
         """From the columns of a role, of which the `skipped` rows may hold anything."""
-        keys, codec = sheet.keys(role), self.codec
+        keys = sheet.keys(role)
+        codec = self.codec
         if keys == [role] and self.labels is not None:
             return _places(sheet, role, self.labels, skipped)
         if keys == [role] and codec.numbered and codec.width > 1:
@@ -163,7 +166,8 @@ class SpaceColumns:
 
     def invalid(self, values: Floats) -> tuple[Bools, str]:
         """Those that are not in the space, and the fix. Observations may pass a Box's bounds."""
-        space, fine = self.codec, np.isfinite(values)
+        space = self.codec
+        fine = np.isfinite(values)
         if space.numbered:
             fix = f"use a whole number from {self.offset:g} to {self.offset + space.count - 1:.0f}"
             if self.naming.elements:
@@ -186,7 +190,8 @@ class SpaceColumns:
         if self.labels is not None:
             heading = self.naming.columns.get(self.role, [self.role])[0]
             return {heading: [self.labels[index] for index in values]}
-        space, found = self.codec, {}
+        space = self.codec
+        found = {}
         axes = ((space.vectors_at(values) if space.numbered else values) - self._origin).T
         for axis, (heading, labels) in enumerate(zip(self.headings, self.texts, strict=True)):
             whole = space.whole[axis] or labels

@@ -11,7 +11,8 @@ _CHAINED = 0.7  # the share of rows that must start where the one above ended
 
 def ends(sheet: Sheet) -> tuple[Bools, Bools]:
     """Where episodes ended, and where a time limit cut them. A flag such as `done` marks both."""
-    cut, over = sheet.flags("truncated"), sheet.flags("done")
+    cut = sheet.flags("truncated")
+    over = sheet.flags("done")
     if "terminated" not in sheet.columns:
         return over & ~cut, cut
     ended = sheet.flags("terminated")

@@ -133,7 +133,8 @@ class Wanted:
 
     def faults(self, header: Sequence[Any]) -> list[str]:
         """All that keeps a row from being the header."""
-        among, faults = f"{', '.join(map(str, header))!r:.200}", []
+        among = f"{', '.join(map(str, header))!r:.200}"
+        faults = []
         for role, names in self.named.items():
             for name in (each for each in names if _place(each, header) is None):
                 near = difflib.get_close_matches(name, list(map(str, header)), 1)
@@ -202,7 +203,8 @@ class Wanted:
         known = "terminated" in keys or {"done", "truncated"} <= {*keys}
         unmarked = self.has_ends and not known and "terminated" not in self.named
         for heading, is_flag in unused.items():
-            role, word = role_of(key_of(heading) or ""), _plain(heading)
+            role = role_of(key_of(heading) or "")
+            word = _plain(heading)
             near = len(word) > 4 and difflib.get_close_matches(word, _SYNONYMS, 1, 0.85)
             if role in _ORDERS or role == "id" or self.named.get(role) == []:
                 continue

@@ -33,17 +33,21 @@ class Holdout(NamedTuple):
 
 def split(store: TransitionStore) -> Holdout | None:
     """Every third episode, or fewer of a large log. `None` if the log has too few in order."""
-    logs, answers = store.of(LOGS), store.of(ANSWERS)
-    steps, stretch = logs.known("steps"), 0
+    logs = store.of(LOGS)
+    answers = store.of(ANSWERS)
+    steps = logs.known("steps")
+    stretch = 0
     if np.count_nonzero(steps == 0) < _FEWEST:
         stretch = min(int(np.count_nonzero(steps >= 0)) // (2 * _FEWEST), _STRETCH[1])
         if stretch < _STRETCH[0]:
             return None
     places = np.where(steps < 0, -1, steps % stretch if stretch else steps)
-    episodes, every = np.cumsum(places == 0), max(len(steps) // _ENOUGH, 3)
+    episodes = np.cumsum(places == 0)
+    every = max(len(steps) // _ENOUGH, 3)
     if episodes[-1] < every * _FEWEST // 3:
         every = 3
-    aside, spared = (episodes % every == 0) & (steps >= 0), np.arange(len(answers.rewards)) % 3 == 2
+    aside = (episodes % every == 0) & (steps >= 0)
+    spared = np.arange(len(answers.rewards)) % 3 == 2
     starts = (places == 0) | (np.diff(logs.known("episodes"), prepend=-1) != 0)
     held = logs._replace(steps=places, episodes=np.cumsum(starts)).select(aside)
     training = store.having({LOGS: logs.select(~aside), ANSWERS: answers.select(~spared)})

@@ -84,7 +84,8 @@ def _space(axes: list[_Range]) -> gym.Space[Any]:
         return gym.spaces.Box(low, high, dtype=np.float64)
     if not all(each.whole for each in axes):
         return gym.spaces.Tuple([_space([each]) for each in axes])
-    sides, starts = (high - low + 1).astype(int), low.astype(int)
+    sides = (high - low + 1).astype(int)
+    starts = low.astype(int)
     if len(axes) == 1:
         return gym.spaces.Discrete(sides[0], start=starts[0])
     return gym.spaces.MultiDiscrete(sides, start=starts)

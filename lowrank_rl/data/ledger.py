@@ -78,7 +78,8 @@ class Ledger:
 
 def within_counts(codes: Ints, others: Ints) -> Bools:
     """The first of each code, as many as there are among the others."""
-    order, turns = np.argsort(codes, kind="stable"), np.empty(len(codes), np.intp)
+    order = np.argsort(codes, kind="stable")
+    turns = np.empty(len(codes), np.intp)
     turns[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
     return np.asarray(turns < np.bincount(others, minlength=len(codes) + len(others))[codes])
 

@@ -26,16 +26,19 @@ def of_sheet(
     try:
         rows, begins, _ = ordering.order(sheet)
     except ValueError:  # every row has its next state, so the order is of little account
-        rows, begins = np.arange(len(sheet)), np.zeros(len(sheet), bool)
+        rows = np.arange(len(sheet))
+        begins = np.zeros(len(sheet), bool)
     sheet = sheet.rows(rows)
     pairs = states.from_sheet(sheet, "state"), actions.from_sheet(sheet, "action")
     steps = with_outcomes(sheet, states, *pairs)
     is_step = _is_real_step(steps, sheet, states)
     if not is_step.all():
         begins = np.diff(np.cumsum(begins)[is_step], prepend=0) > 0
-        steps, sheet = steps.select(is_step), sheet.rows(is_step)
+        steps = steps.select(is_step)
+        sheet = sheet.rows(is_step)
     steps = episodes.chained(steps, begins if sheet.keys("episode") and begins.any() else None)
-    heading, ordered = sheet.headings("next_state")[0], sheet.keys("episode") + sheet.keys("step")
+    heading = sheet.headings("next_state")[0]
+    ordered = sheet.keys("episode") + sheet.keys("step")
     guessed = headings.is_vague(heading) and "next_state" not in sheet.named
     if guessed and ordered and steps.episodes is None and not begins.all():
         _warnings.warn(
@@ -100,7 +103,8 @@ def with_outcomes(sheet: Sheet, columns: SpaceColumns, states: Any, actions: Any
     """These pairs, with the rewards, next states and ends of their rows."""
     if not sheet.keys("next_state"):
         return final(states, actions, sheet.payoffs()[0])
-    (ended, cut), first = episodes.ends(sheet), sheet.keys("next_state")[0]
+    ended, cut = episodes.ends(sheet)
+    first = sheet.keys("next_state")[0]
     fix = "fill it in, or mark the end of an episode in a column named terminated"
     rewards = sheet.payoffs()[0]
     is_missing = np.all([sheet.empty(key) for key in sheet.keys("next_state")], axis=0)
@@ -179,13 +183,15 @@ def of_dataset(source: Any, states: SpaceColumns, actions: SpaceColumns) -> Tran
     parts: list[tuple[Floats, ...]] = []
     for number, episode in enumerate(source.iterate_episodes()):
         if count := len(episode.rewards):
-            seen, taken = states.from_elements(episode.observations), episode.actions
+            seen = states.from_elements(episode.observations)
+            taken = episode.actions
             if len(seen) != count + 1:
                 raise ValueError(
                     f"Episode {getattr(episode, 'id', number)} of the dataset has {count} rewards "
                     f"and {len(seen)} observations; add the last observation, or leave it out."
                 )
-            ended, places = np.ravel(episode.terminations).astype(bool), np.arange(count)
+            ended = np.ravel(episode.terminations).astype(bool)
+            places = np.arange(count)
             flags = ended, (places == count - 1) & ~ended, np.full(count, len(parts)), places
             rewards = np.ravel(episode.rewards)
             parts.append((seen[:-1], actions.from_elements(taken), rewards, seen[1:], *flags))

@@ -35,7 +35,8 @@ class Order(NamedTuple):
 
 def order(sheet: Sheet) -> Order:
     """By the columns of the episode and the step, as far as there are any."""
-    n, steps = len(sheet), sheet.keys("step")
+    n = len(sheet)
+    steps = sheet.keys("step")
     for key in (*sheet.keys("episode"), *steps):
         sheet.refuse(sheet.empty(key), key, "fill it in, or remove a row of units or totals")
     episodes = [_codes(sheet, key) for key in sheet.keys("episode")]
@@ -57,7 +58,8 @@ def order(sheet: Sheet) -> Order:
             "an earlier row of its episode has it too; name the columns of the episode and step, "
             "or pass columns={'step': None} if the rows are in order"
         )
-        wrong, rows = np.isin(np.arange(n), rows[again]), np.arange(n)
+        wrong = np.isin(np.arange(n), rows[again])
+        rows = np.arange(n)
         begins = np.append(True, np.diff(moments[0]) <= 0)  # the count starts again in each
         if episodes or len(moments) > 1 or np.mean(np.diff(moments[0])[~begins[1:]] != 1) > 0.1:
             sheet.refuse(wrong, steps[0], fix)

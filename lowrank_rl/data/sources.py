@@ -89,13 +89,15 @@ class Reader:
     @property
     def states(self) -> SpaceColumns:
         """How the user writes them."""
-        labels, naming = self.spaces.labels[0], self.ledger.naming
+        labels = self.spaces.labels[0]
+        naming = self.ledger.naming
         return SpaceColumns(self.spaces.states, "state", labels, naming, self.takes_blanks)
 
     @property
     def actions(self) -> SpaceColumns:
         """How the user writes them."""
-        labels, naming = self.spaces.labels[1], self.ledger.naming
+        labels = self.spaces.labels[1]
+        naming = self.ledger.naming
         codec = self.spaces.actions
         return SpaceColumns(codec, "action", labels, naming, grows=self.takes_new_actions)
 
@@ -197,7 +199,8 @@ class Reader:
         return episodes.standing_alone(steps) if self.is_one_decision else episodes.chained(steps)
 
     def _from_table(self, source: Any, columns: Any, may_infer: bool) -> Told:
-        naming, sides = self.ledger.naming, self.sides
+        naming = self.ledger.naming
+        sides = self.sides
         keys = {side.role: side.keys for side in sides if side.keys}
         sheet = source
         if not isinstance(source, Sheet):
@@ -253,7 +256,8 @@ class Reader:
 
     def _from_results(self, sheet: Sheet) -> Told:
         """Rows with no outcome yet, and those whose ids were told before, are passed over."""
-        ledger, outcome = self.ledger, "cost" if "cost" in sheet.columns else "reward"
+        ledger = self.ledger
+        outcome = "cost" if "cost" in sheet.columns else "reward"
         reached = sheet.keys("next_state") or [outcome]
         if reached == [outcome] and not self.is_one_decision:
             raise ValueError(
@@ -269,7 +273,8 @@ class Reader:
         again[np.unique(ids, return_index=True)[1]] = False
         sheet.refuse(again, "id", "an earlier row has it too; keep one")
         fresh = np.isin(ids, ledger.ids)
-        sheet, places = sheet.rows(fresh), np.searchsorted(ledger.ids, ids[fresh])
+        sheet = sheet.rows(fresh)
+        places = np.searchsorted(ledger.ids, ids[fresh])
         if not len(sheet):
             return Told(Transitions(*np.zeros((5, 0))), fresh[:0], len(ids), ledger)
         asked = ledger.states[places], ledger.actions[places]
@@ -318,7 +323,8 @@ class Reader:
             ended = ended | np.isin(reached, self.spaces.terminal)
         if self.mask is not None and not (allowed := self.mask[states, actions]).all():
             row = int(allowed.argmin())
-            state, action = self.states.shown(states[row]), self.actions.shown(actions[row])
+            state = self.states.shown(states[row])
+            action = self.actions.shown(actions[row])
             raise error(row, f"action {action} is forbidden in state {state}; leave the row out")
         return Transitions(states, actions, rewards.astype(float), reached, ended, *steps[5:])
 
@@ -330,8 +336,10 @@ def _in_arrays(row: int, problem: str) -> ValueError:
 def _are_flags(reached: Any, states: Any) -> bool:
     """Whether what stands for the next states holds 0 and 1 alone, unlike most of the states."""
     try:
-        reached, states = np.asarray(reached), np.asarray(states)
-        flags, others = np.isin(reached, (0, 1)), ~np.isin(states, (0, 1))
+        reached = np.asarray(reached)
+        states = np.asarray(states)
+        flags = np.isin(reached, (0, 1))
+        others = ~np.isin(states, (0, 1))
     except (TypeError, ValueError):
         return False
     if not (flags.all() and reached.size == len(np.atleast_1d(reached)) and reached.size > 1):

@@ -11,7 +11,9 @@ from lowrank_rl._types import Arrays, Bools, Floats, Ints
 from lowrank_rl.data import blanks
 from lowrank_rl.spaces.problem import Spaces
 
-LOGS, ANSWERS, EPISODES = "logs", "answers", "episodes"
+LOGS = "logs"
+ANSWERS = "answers"
+EPISODES = "episodes"
 """Told unasked; told in answer to `ask`; played from a reset. Other sources are routes."""
 REPEATS = "repeats"
 """Episodes whose noise two others have met already. They are kept, but no learner is shown them.
@@ -22,7 +24,7 @@ MOST_VECTORS = 10**6
 
 _UNKNOWN = {
     **dict.fromkeys(("episodes", "steps"), -1),
-    **dict.fromkeys(("positions", "propensities", "times"), np.nan),
+    **dict.fromkeys(("entity_rewards", "positions", "propensities", "times"), np.nan),
     **dict.fromkeys(("masks", "next_masks"), True),
 }
 
@@ -40,6 +42,7 @@ class Transitions(NamedTuple):
         noise_ids: Two rows that share a number other than 0 had common random numbers.
         masks: The actions that were allowed, (n, A).
         next_masks: Those that were allowed in the next state.
+        entity_rewards: Each entity's share of the reward, (n, entities), where `info` gives it.
         positions: On a grid, the next state before it was rounded, counted in nodes, (n, axes).
         propensities: The chance with which a log's behaviour took the action.
         times: When a logged row happened, in seconds from 1970.
@@ -58,6 +61,7 @@ class Transitions(NamedTuple):
     noise_ids: Ints | None = None
     masks: Bools | None = None
     next_masks: Bools | None = None
+    entity_rewards: Floats | None = None
     positions: Floats | None = None
     propensities: Floats | None = None
     times: Floats | None = None
@@ -97,11 +101,16 @@ class Transitions(NamedTuple):
 
 
 def joined(parts: list[Transitions], names: Iterable[str] = Transitions._fields) -> Transitions:
-    """The named columns of several batches. One that only some have is filled as unknown."""
+    """The named columns of several batches. One that only some have is filled as unknown.
+
+    One whose width differs between them is left out.
+    """
     columns = {}
     for name in names:
         found = [getattr(part, name) for part in parts]
         if (example := next((each for each in found if each is not None), None)) is None:
+            continue
+        if any(x is not None and x.shape[1:] != example.shape[1:] for x in found):
             continue
         for index in (i for i, each in enumerate(found) if each is None):
             shape = len(parts[index].rewards), *example.shape[1:]
@@ -186,7 +195,8 @@ class TransitionStore:
     def having(self, replacements: dict[str, Transitions]) -> "TransitionStore":
         """A copy in which some sources hold these transitions instead."""
         other = copy.copy(self)
-        other._parts, other._counts = {}, {}
+        other._parts = {}
+        other._counts = {}
         for source in dict.fromkeys([*self._parts, *replacements]):
             other._append(source, replacements.get(source, self.of(source)))
         return other

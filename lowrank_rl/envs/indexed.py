@@ -87,7 +87,8 @@ class IndexedEnv(gym.Env[Any, Any], Routed, HasSpaces):
             next_states, _, complaint = simulator.check(*pair, Draw(*batch), self.n_states)
             if complaint:
                 raise complaint
-        self._state, self._age = int(next_states[0]), self._age + 1
+        self._state = int(next_states[0])
+        self._age = self._age + 1
         truncated = self._time_limit is not None and self._age >= self._time_limit
         return self._state, float(rewards[0]), bool(terminated[0]), truncated, self._info()
 

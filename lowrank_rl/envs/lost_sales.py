@@ -7,7 +7,8 @@ import numpy as np
 
 from lowrank_rl import _checks
 
-_STOCKS, _ORDERS = 60, 16
+_STOCKS = 60
+_ORDERS = 16
 
 
 class LostSalesEnv(gym.Env[Any, Any]):
@@ -26,7 +27,8 @@ class LostSalesEnv(gym.Env[Any, Any]):
     def __init__(
         self, lead_time: int = 4, penalty: float = 19.0, demand: float = 5.0, numbered: bool = True
     ) -> None:
-        self.penalty, self.demand = _checks.real("penalty", penalty), _checks.real("demand", demand)
+        self.penalty = _checks.real("penalty", penalty)
+        self.demand = _checks.real("demand", demand)
         waiting = _checks.whole("lead_time", lead_time, most=100) - 1
         self._sides = np.array([_STOCKS, *[_ORDERS] * waiting])
         self.action_space = gym.spaces.Discrete(_ORDERS)

@@ -34,7 +34,8 @@ class ModelEnv(IndexedEnv):
         super().__init__(
             route, mdp.n_states, mdp.n_actions, mdp.gamma, mdp.action_mask, render_mode
         )
-        self.mdp, self.reward_noise = mdp, reward_noise
+        self.mdp = mdp
+        self.reward_noise = reward_noise
         states, actions = self._spaces.coordinates
         labels = labels_of(mdp)
         self._spaces = replace(

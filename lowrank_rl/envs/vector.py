@@ -26,7 +26,9 @@ class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ign
         self.num_envs = _checks.whole("num_envs", num_envs, most=_checks.MAX_SIDE)
         self._limit = max_episode_steps if max_episode_steps and max_episode_steps > 0 else np.inf
         self._env = env = models.make(**arguments)
-        self.mdp, self.gamma, self.render_mode = env.mdp, env.gamma, env.render_mode
+        self.mdp = env.mdp
+        self.gamma = env.gamma
+        self.render_mode = env.render_mode
         self.metadata = dict(env.metadata)
         if hasattr(gym.vector, "AutoresetMode"):  # Gymnasium 1.1 and later
             self.metadata["autoreset_mode"] = gym.vector.AutoresetMode.NEXT_STEP
@@ -46,7 +48,8 @@ class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ign
         `seed` is one number, or a list with a number or `None` for each env. `options["state"]`
         is one state, or one for each env.
         """
-        options, seeds = options or {}, self._listed(seed)
+        options = options or {}
+        seeds = self._listed(seed)
         chosen = self._chosen(options.get("reset_mask"))
         own = {i: s for i, s in enumerate(seeds) if s is not None and chosen[i]}
         if seeds:  # the envs share one stream, which every seed given takes part in
@@ -60,7 +63,8 @@ class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ign
                 states[index] = first_states(self.mdp, 1, np.random.default_rng(its_seed))[0]
         kept = 0 if self._states is None else self._states
         self._states = np.where(chosen, states, kept).astype(np.int64)
-        self._ages[chosen], self._ended[chosen] = 0, False
+        self._ages[chosen] = 0
+        self._ended[chosen] = False
         return self._states.copy(), self._info()
 
     def _listed(self, seed: Any) -> list[int | None]:
@@ -86,8 +90,10 @@ class ModelVectorEnv(gym.vector.VectorEnv):  # type: ignore[type-arg, unused-ign
             raise gym.error.ResetNeeded("Call reset before step.")
         if np.shape(actions) != (self.num_envs,):
             raise ValueError(f"actions has shape {np.shape(actions)}; pass ({self.num_envs},).")
-        live, rng = ~self._ended, self.np_random
-        rewards, terminated = np.zeros(self.num_envs), np.zeros(self.num_envs, bool)
+        live = ~self._ended
+        rng = self.np_random
+        rewards = np.zeros(self.num_envs)
+        terminated = np.zeros(self.num_envs, bool)
         rewards[live], self._states[live], terminated[live] = self._env.sample_transitions(
             self._states[live], np.asarray(actions)[live], rng
         )

@@ -77,7 +77,8 @@ class Estimator(ABC):
         if np.shape(shape) != (2,):
             raise ValueError(f"shape={shape!r} is not a matrix's; pass (rows, columns).")
         n_rows, n_columns = (_checks.whole("shape", n, most=_checks.MAX_SIDE) for n in shape)
-        shape, count = (n_rows, n_columns), _checks.whole("budget", budget)
+        shape = (n_rows, n_columns)
+        count = _checks.whole("budget", budget)
         if count < (least := self.least_budget(shape)):
             raise ValueError(
                 f"budget={count:,} is too small for {type(self).__name__} on a "
@@ -97,7 +98,9 @@ class Estimator(ABC):
 
 class _Metered:
     def __init__(self, oracle: Oracle, shape: Shape, budget: int) -> None:
-        self._oracle, self._shape, self._left = oracle, shape, budget
+        self._oracle = oracle
+        self._shape = shape
+        self._left = budget
 
     def __call__(self, rows: Ints, columns: Ints) -> Floats:
         rows = _checks.indices("rows", rows, self._shape[0])

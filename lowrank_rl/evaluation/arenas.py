@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 
 from lowrank_rl._types import Floats
-from lowrank_rl.algorithms.learner import Task
-from lowrank_rl.algorithms.policies import Policy
 from lowrank_rl.evaluation.matches import Arena, PlayedEpisode
+from lowrank_rl.policies.policy import Policy
 from lowrank_rl.simulators.rollouts import RollOutRequest, Trajectory
 from lowrank_rl.simulators.sampler import Sampler
+from lowrank_rl.spaces.task import Task
 
 
 @dataclass

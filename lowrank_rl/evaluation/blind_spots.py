@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_rl.algorithms.policies import Policy, actions_in
 from lowrank_rl.data.store import Transitions
 from lowrank_rl.evaluation.matches import PlayedEpisode
+from lowrank_rl.policies.policy import Policy, actions_in
 
 _FAR_LONGER = 2  # times the longest episode in the report
 

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowrank_rl._types import Floats
-from lowrank_rl.algorithms.policies import ConstantAction, actions_in
-from lowrank_rl.algorithms.replay import ReplayLearner
+from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.data.store import EPISODES
 from lowrank_rl.evaluation.arenas import ModelArena, SimulatorArena
 from lowrank_rl.evaluation.constants import ConstantSearch
 from lowrank_rl.evaluation.matches import Duel
 from lowrank_rl.evaluation.plan import Allowances
-from lowrank_rl.evaluation.settings import CONFIDENCE
+from lowrank_rl.learners.replay import ReplayLearner
+from lowrank_rl.policies.plain import ConstantAction
+from lowrank_rl.policies.policy import actions_in
 
 _RECENT_STATES = 500  # in which the policy's usual actions are taken
 
@@ -42,16 +43,21 @@ class Chooser:
         returns: list[float] = []
         for place, candidate in enumerate(standing.candidates):
             is_second_choice = place > 0
-            if is_second_choice:
+            is_rival = is_second_choice and candidate.kind != standing.learned.kind
+            if is_rival and not standing.is_at_stake:
+                needed = CONFIDENCE.rival
+            elif is_second_choice:
                 needed = CONFIDENCE.replace
             elif allowances.plan.improves_steadily:
                 needed = CONFIDENCE.newer
             else:
                 needed = standing.needed_by_newest(samples)
             duel = Duel(candidate, standing.learned, needed)
-            pairs = min(allowances.duel_pairs, allowances.pairs_that_fit(arena.steps_left))
+            kinds_left = len({each.kind for each in standing.candidates[place:]})
+            pairs_left = allowances.pairs_that_fit(arena.steps_left)
+            pairs = min(allowances.duel_pairs, pairs_left // kinds_left)
             if pairs > 1:
-                duel.play(arena, pairs, ends_when_behind=is_second_choice)
+                duel.play(arena, pairs, ends_when_behind=is_second_choice and not is_rival)
                 returns = duel.winners_returns
                 standing.challenged_at = arena.sampler.budget.account.steps
                 standing.is_tested = True

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lowrank_rl._types import Floats
-from lowrank_rl.algorithms import policies
+from lowrank_rl.configuration.evaluator import CONFIDENCE, SearchSettings
 from lowrank_rl.evaluation.matches import Arena, Duel, Match, PlayedEpisode
-from lowrank_rl.evaluation.settings import CONFIDENCE, SearchSettings
+from lowrank_rl.representation import observed
+from lowrank_rl.representation.observed import idle
 from lowrank_rl.spaces.codec import Codec
 
 
@@ -72,7 +73,7 @@ class ConstantSearch:
         trying = max(episodes - int(settings.duel_share * episodes), settings.first_tries)
         trying = min(trying + (episodes - trying) % 2, episodes)
         screening = min(max(int(settings.screening_share * episodes), settings.first_tries), trying)
-        likely = [policies.idle(self.codec), taken.mean(axis=0)]
+        likely = [idle(self.codec), taken.mean(axis=0)]
         self._try_new(hints, Origin.HINTED, trying)
         self._try_new(likely, Origin.LIKELY, trying)
         if not self._tries:
@@ -89,7 +90,7 @@ class ConstantSearch:
     def _plain_constants(self, taken: Floats) -> Iterator[Floats]:
         """Levels that all axes share, the policy's favourite actions, and then any others."""
         codec = self.codec
-        idle = policies.idle(codec)
+        idle = observed.idle(codec)
         yield np.full(codec.width, taken.mean())
         values, counts = np.unique(taken, axis=0, return_counts=True)
         favourites = values[np.argsort(-counts, kind="stable")][: np.count_nonzero(counts > 1)]
@@ -114,7 +115,7 @@ class ConstantSearch:
     def _scale(self, until: int) -> None:
         """Search the line from 0 through the leader, in steps that shrink as it closes in."""
         settings = self.settings
-        idle = policies.idle(self.codec)
+        idle = observed.idle(self.codec)
         per_side = max((until - len(self._tries)) // (2 * settings.batches), 1)
         reach = settings.first_reach
         while len(self._tries) < until and reach > 1 + settings.same:
@@ -137,7 +138,7 @@ class ConstantSearch:
         codec = self.codec
         share = self.settings.relative_step
         start = self._ranked_constants()[0]
-        sizes = np.abs(start - policies.idle(codec))
+        sizes = np.abs(start - idle(codec))
         if not sizes.any():
             sizes = self.settings.levels[0] * (codec.high - codec.low)
         steps = share * (sizes + share * sizes.mean())
@@ -180,7 +181,7 @@ class ConstantSearch:
         batch: list[Floats] = []
         waiting = map(self._valid, actions)
         while len(self._tries) + len(batch) < until and (action := next(waiting, None)) is not None:
-            size = np.abs(action - policies.idle(self.codec))
+            size = np.abs(action - idle(self.codec))
             tolerance = np.where(self.codec.whole, 0, self.settings.same * size)
             if not any((np.abs(each - action) <= tolerance).all() for each in known + batch):
                 batch.append(action)

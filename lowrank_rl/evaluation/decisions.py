@@ -9,17 +9,17 @@ from scipy import special
 
 from lowrank_rl import _warnings
 from lowrank_rl._types import Arrays, Bools, Floats, Ints
-from lowrank_rl.algorithms.decisions import drift, fitting
-from lowrank_rl.algorithms.decisions.drift import RewardDrift
-from lowrank_rl.algorithms.decisions.fitting import CrossFit
-from lowrank_rl.algorithms.decisions.log import DecisionLog
-from lowrank_rl.algorithms.decisions.policy import BestEffect
-from lowrank_rl.algorithms.decisions.settings import SETTINGS
+from lowrank_rl.configuration.decisions import SETTINGS
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.evaluation import drift_words
 from lowrank_rl.evaluation.offline import THIN, experiments_in_words
 from lowrank_rl.evaluation.report import Report, verdict_of
 from lowrank_rl.evaluation.statistics import interval
+from lowrank_rl.learners.decisions import drift, fitting
+from lowrank_rl.learners.decisions.drift import RewardDrift
+from lowrank_rl.learners.decisions.fitting import CrossFit
+from lowrank_rl.learners.decisions.log import DecisionLog
+from lowrank_rl.policies.best_effect import BestEffect
 from lowrank_rl.regression.trees import Booster
 
 

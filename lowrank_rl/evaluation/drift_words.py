@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lowrank_rl.algorithms.drift import Drift
-from lowrank_rl.algorithms.learner import Finding
+from lowrank_rl._findings import Finding
 from lowrank_rl.data import times
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.store import Transitions
+from lowrank_rl.learners.drift import Drift
 
 
 def since(moment: float, is_dated: bool) -> str:

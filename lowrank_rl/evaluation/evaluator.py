@@ -17,13 +17,9 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl import _warnings
+from lowrank_rl._findings import Finding
 from lowrank_rl._types import Arrays
-from lowrank_rl.algorithms.decisions.log import DecisionLog
-from lowrank_rl.algorithms.decisions.policy import BestEffect
-from lowrank_rl.algorithms.learner import Finding, Summary
-from lowrank_rl.algorithms.policies import Observed, Policy, RandomActions
-from lowrank_rl.algorithms.replay import ReplayLearner
-from lowrank_rl.algorithms.user_policies import Baseline, UserPolicy
+from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.holdout import Holdout
 from lowrank_rl.data.store import EPISODES
@@ -36,8 +32,15 @@ from lowrank_rl.evaluation.matches import Match
 from lowrank_rl.evaluation.offline import OfflineVerdict
 from lowrank_rl.evaluation.plan import Allowances, CallPlan, episode_length, longest_episode
 from lowrank_rl.evaluation.report import POLICY, Report
-from lowrank_rl.evaluation.settings import CONFIDENCE, EvaluatorSettings
 from lowrank_rl.evaluation.standing import Standing
+from lowrank_rl.learners.decisions.log import DecisionLog
+from lowrank_rl.learners.learner import Summary
+from lowrank_rl.learners.replay import ReplayLearner
+from lowrank_rl.policies.best_effect import BestEffect
+from lowrank_rl.policies.plain import RandomActions
+from lowrank_rl.policies.policy import Policy
+from lowrank_rl.policies.user import Baseline, UserPolicy
+from lowrank_rl.representation.observed import Observed
 from lowrank_rl.simulators.sampler import Sampler
 
 
@@ -48,10 +51,9 @@ class Evaluator:
         standing: Which policy is followed, and why.
     """
 
-    settings = EvaluatorSettings()
-
     def __init__(self, learner: ReplayLearner, baseline: UserPolicy | None = None) -> None:
         self._learner = learner
+        self.settings = learner.task.configuration.evaluator
         stream = learner.task.rng.bit_generator.state["state"]["inc"]  # reading it draws nothing
         self._seeds = Seeds(stream % 2**62)
         self._plan = CallPlan()
@@ -204,7 +206,8 @@ class Evaluator:
 
     def after_decisions(self, log: DecisionLog, actions: SpaceColumns) -> None:
         """Fit a log with one decision a row, and follow the fit if held-out rows favour it."""
-        policy, verdict = self.standing.learned, self.standing.offline
+        policy = self.standing.learned
+        verdict = self.standing.offline
         holder = None
         if isinstance(policy, BestEffect) and isinstance(verdict, DecisionVerdict):
             holder = policy, verdict
@@ -245,7 +248,8 @@ class Evaluator:
         budget = sampler.budget
         self._learner.leader = self.standing.learned
         self._measure_episodes(sampler)
-        reserve = self._allowances.reserve(budget.left)
+        has_rivals = self._learner.has_rivals() and not self._plan.is_table
+        reserve = self._allowances.reserve(budget.left, duels=2 if has_rivals else 1)
         if not len(sampler.store):  # the length of an episode is only a guess as yet
             reserve = min(reserve, budget.left // 2)
         budget.reserved = reserve

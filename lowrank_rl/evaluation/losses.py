@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank_rl._types import Bools, Floats
-from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.data.store import EPISODES, Transitions, TransitionStore
 from lowrank_rl.evaluation.blind_spots import steps_of
 from lowrank_rl.evaluation.matches import PlayedEpisode
+from lowrank_rl.policies.policy import Policy
+from lowrank_rl.representation.observed import Observed
 
 
 class MissedLosses(NamedTuple):

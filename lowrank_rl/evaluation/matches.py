@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lowrank_rl.evaluation.settings import CONFIDENCE
+from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.evaluation.statistics import confidence_in_gain
 
 _FEWEST_TO_END = 3  # pairs, before a duel may end early; two differences often agree by chance

@@ -8,11 +8,11 @@ import numpy as np
 
 from lowrank_rl import _warnings
 from lowrank_rl._types import Arrays, Floats
-from lowrank_rl.algorithms.off_policy import GainEstimate, episode_numbers
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.holdout import Holdout
 from lowrank_rl.evaluation.report import Report, verdict_of
 from lowrank_rl.evaluation.statistics import interval, student_quantile
+from lowrank_rl.learners.off_policy import GainEstimate, episode_numbers
 
 THIN = 0.25
 """The share of a policy's steps that a log may have nothing like, if it is to give a verdict."""
@@ -47,10 +47,12 @@ class OfflineVerdict:
 
     def report(self, findings: list[str], sides: tuple[SpaceColumns, SpaceColumns]) -> Report:
         """The policy's return is the behaviour's and the advantage, with the errors of both."""
-        (gain, error, (below, above), thin, *_), count = self.estimate, len(self.returns)
+        gain, error, (below, above), thin, *_ = self.estimate
+        count = len(self.returns)
         margin = student_quantile(count) * error
         ends = float(gain - margin - below), float(gain + margin + above)
-        own, usual = float(np.mean(self.returns)), interval(self.returns)
+        own = float(np.mean(self.returns))
+        usual = interval(self.returns)
         low, high = (math.hypot(a - own, b - gain) for a, b in zip(usual, ends, strict=True))
         verdict = "unclear" if thin > THIN else verdict_of(*ends)
         said = [

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lowrank_rl.configuration.evaluator import EvaluatorSettings
 from lowrank_rl.data.store import EPISODES, TransitionStore
-from lowrank_rl.evaluation.settings import EvaluatorSettings
 from lowrank_rl.evaluation.standing import Standing
 from lowrank_rl.simulators.sampler import Sampler
 
@@ -136,11 +136,14 @@ class Allowances:
             pairs += self.challenge_pairs
         return (self.search_episodes + 2 * pairs) * self.plan.length + self.report_steps
 
-    def reserve(self, left: int) -> int:
-        """The steps to hold back from the learner, out of those that the call has left."""
+    def reserve(self, left: int, duels: int) -> int:
+        """The steps to hold back from the learner, out of those that the call has left.
+
+        `duels` is how many the candidates of the last round are to have.
+        """
         steps = self.closing_steps
         if self.pairs_that_fit(left - steps - 1) > 1:
-            steps += 2 * self.duel_pairs * self.plan.length
+            steps += 2 * duels * self.duel_pairs * self.plan.length
         return min(steps, max(left - 1, 0))
 
 

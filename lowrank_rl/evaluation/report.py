@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from lowrank_rl import _warnings
+from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.evaluation.matches import Match
-from lowrank_rl.evaluation.settings import CONFIDENCE
 from lowrank_rl.evaluation.statistics import interval, unseen_share, worst_tenth
 
 NAMES = {

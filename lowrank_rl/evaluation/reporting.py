@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from lowrank_rl import _warnings
-from lowrank_rl.algorithms.learner import Finding
-from lowrank_rl.algorithms.policies import ConstantAction
+from lowrank_rl._findings import Finding
+from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.store import EPISODES, TransitionStore
 from lowrank_rl.evaluation.blind_spots import possible_returns, worst_long_episode
 from lowrank_rl.evaluation.losses import missed_losses
 from lowrank_rl.evaluation.plan import Allowances
 from lowrank_rl.evaluation.report import NAMES, POLICY, Report, report_of, rival_in
-from lowrank_rl.evaluation.settings import CONFIDENCE
 from lowrank_rl.evaluation.standing import Standing
 from lowrank_rl.evaluation.statistics import confidence_in_gain, interval, standard_error
 from lowrank_rl.export import words
+from lowrank_rl.policies.plain import ConstantAction
 
 _WORTH_SAYING = 0.05  # a gain of the last policy, as a share of the advantage
 

@@ -4,15 +4,15 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from lowrank_rl import _files
+from lowrank_rl._findings import Finding
 from lowrank_rl._types import Arrays
-from lowrank_rl.algorithms import policies
-from lowrank_rl.algorithms.learner import Finding, Task
-from lowrank_rl.algorithms.policies import Policy
-from lowrank_rl.algorithms.user_policies import Baseline
+from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.evaluation.decisions import DecisionVerdict
 from lowrank_rl.evaluation.matches import Match
 from lowrank_rl.evaluation.offline import OfflineVerdict
-from lowrank_rl.evaluation.settings import CONFIDENCE
+from lowrank_rl.policies.policy import Policy, restored_policy, saved_policy
+from lowrank_rl.policies.user import Baseline
+from lowrank_rl.spaces.task import Task
 
 _NOT_PLAIN = "learned", "candidates", "alternatives", "match", "offline"
 
@@ -123,7 +123,7 @@ class Standing:
         arrays = Arrays()
         for name, policy in {"learned": self.learned, **self.alternatives, **waiting}.items():
             if policy is not learners_policy:
-                arrays |= _files.prefixed(name, policies.saved(policy))
+                arrays |= _files.prefixed(name, saved_policy(policy))
         if self.offline:
             header["offline"], own = self.offline.saved()
             arrays |= _files.prefixed("offline", own)
@@ -136,7 +136,7 @@ class Standing:
         """Undo `saved`."""
 
         def policy(name: str) -> Policy:
-            return policies.restored(task, _files.section(name, arrays)) or learners_policy
+            return restored_policy(task, _files.section(name, arrays)) or learners_policy
 
         found = cls(
             policy("learned"),

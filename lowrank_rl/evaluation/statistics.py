@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from lowrank_rl.evaluation.settings import CONFIDENCE
+from lowrank_rl.configuration.evaluator import CONFIDENCE
 
 
 def student_quantile(count: int) -> float:

@@ -82,7 +82,8 @@ def compare(
         if budgets is None
         else [_checks.whole("budget", b) for b in _listed("budgets", budgets)]
     )
-    workers, folder = _checks.workers(n_jobs), Path(out)
+    workers = _checks.workers(n_jobs)
+    folder = Path(out)
     _checks.fits(
         "The runs",
         len(env_specs),
@@ -91,13 +92,15 @@ def compare(
         len(amounts or [0]),
         limit=_MAX_RUNS,
     )
-    runs, said = [], set[str]()
+    runs = []
+    said = set[str]()
     for env in env_specs:
         if not (amounts or env.budget):
             raise ValueError(f"{env.name} has no budget of its own; give budgets, such as 1e5.")
         said |= _rehearse(env, agent_specs, numbers[0])
         registration = env.registration()
-        problem, own = env.identity(), amounts or [env.budget or 0]
+        problem = env.identity()
+        own = amounts or [env.budget or 0]
         for seed, agent, budget in itertools.product(numbers, agent_specs, own):
             facts = json.dumps(
                 [problem, agent.identity(), seed, budget], sort_keys=True, default=str

@@ -6,8 +6,8 @@ from typing import cast
 import numpy as np
 
 from lowrank_rl.agents.agent import Agent, learner_of
-from lowrank_rl.algorithms.lowrank_q.learner import LowRankQLearner
 from lowrank_rl.estimation.paper import anchors, spectral
+from lowrank_rl.learners.lowrank_q.learner import LowRankQLearner
 from lowrank_rl.spaces.problem import spaces_of
 
 SAMPLES_PER_SIDE = 20, 160
@@ -64,7 +64,8 @@ def _forecast(agent: Agent) -> list[str]:
 
 
 def _with_no_grid(agent: Agent) -> str:
-    spaces, note = spaces_of(agent), agent.history[-1].note
+    spaces = spaces_of(agent)
+    note = agent.history[-1].note
     rank = agent.rank or "none; it is estimated only where there are many unordered actions"
     lines = [
         f"problem           observations of {spaces.states.width} numbers, "
@@ -77,9 +78,11 @@ def _with_no_grid(agent: Agent) -> str:
 
 
 def _with_a_table(agent: Agent) -> str:
-    (n_states, n_actions), sides = agent.q.shape, sum(agent.q.shape)
+    n_states, n_actions = agent.q.shape
+    sides = sum(agent.q.shape)
     left, values, right = spectral.factored_svd(agent.q)
-    missed, pairs = _missed(agent), n_states * n_actions
+    missed = _missed(agent)
+    pairs = n_states * n_actions
     lines = [
         f"problem           {n_states:,} states x {n_actions:,} actions, gamma {agent.gamma}",
         f"samples           {agent.num_timesteps:,} ({agent.num_timesteps / pairs:.3g} per pair)",

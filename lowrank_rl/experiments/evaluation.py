@@ -9,19 +9,20 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Env, Floats
 from lowrank_rl.agents.agent import Agent, evaluator_of, learner_of, reader_of
-from lowrank_rl.algorithms import policies
-from lowrank_rl.algorithms.policies import ConstantAction
-from lowrank_rl.algorithms.user_policies import Prompt, UserPolicy
+from lowrank_rl.configuration.evaluator import EvaluatorSettings
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.envs.indexed import IndexedEnv
 from lowrank_rl.evaluation.constants import ConstantSearch
 from lowrank_rl.evaluation.matches import Arena, Match, PlayedEpisode
 from lowrank_rl.evaluation.report import POLICY, Report, report_of
-from lowrank_rl.evaluation.settings import EvaluatorSettings
 from lowrank_rl.export import words
 from lowrank_rl.interop import old_api, wrappers
 from lowrank_rl.interop.noise import Noise
+from lowrank_rl.policies.plain import ConstantAction
+from lowrank_rl.policies.user import Prompt, UserPolicy
+from lowrank_rl.representation import allowed
+from lowrank_rl.representation.allowed import nearest_allowed
 from lowrank_rl.simulators.action_masks import MaskReader
 from lowrank_rl.simulators.rollouts import add_numbers
 from lowrank_rl.spaces.codec import Codec
@@ -196,7 +197,7 @@ def _random_player(codec: Codec, seed: int) -> Player:
 
     def act(_: Prompt, mask: Bools | None) -> tuple[Any, Any]:
         masks = None if mask is None else mask[None]
-        return codec.decode(policies.any_actions(codec, 1, masks, rng)[0]), None
+        return codec.decode(allowed.any_actions(codec, 1, masks, rng)[0]), None
 
     return act
 
@@ -204,7 +205,7 @@ def _random_player(codec: Codec, seed: int) -> Player:
 def _constant_player(codec: Codec, action: Floats) -> Player:
     def act(_: Prompt, mask: Bools | None) -> tuple[Any, Any]:
         masks = None if mask is None else mask[None]
-        return codec.decode(policies.nearest_allowed(codec, action[None], masks)[0]), None
+        return codec.decode(nearest_allowed(codec, action[None], masks)[0]), None
 
     return act
 

@@ -167,7 +167,8 @@ class EnvSpec:
 
     def _quoted_values(self) -> list[str]:
         """Flags and numbers in quotes: text such as "false" counts as true."""
-        defaults, found = self._defaults()[0], []
+        defaults = self._defaults()[0]
+        found = []
         for name, value in self.arguments.items():
             default = defaults.get(name)
             if isinstance(value, str) and not isinstance(default, str):

@@ -59,7 +59,8 @@ def seen_by(agent: Agent, env: Env) -> Env:
 
 def other_instance(agent: Agent, problem: EnvSpec, env: Env) -> str | None:
     """What to say if the same settings have made another env than the agent learned on."""
-    run, settings = run_record(agent), json.loads(json.dumps(problem.identity(), default=str))
+    run = run_record(agent)
+    settings = json.loads(json.dumps(problem.identity(), default=str))
     if run.get("env") != settings or run.get("table") in (None, scoring.table_digest(env)):
         return None
     return (
@@ -72,7 +73,8 @@ def finish(
     agent: Agent, budget: int, checkpoint: Path | None, tolerance: float | None = None
 ) -> None:
     """Learn up to `budget` transitions in all. What was paid for is saved on any exit."""
-    run, learner = run_record(agent), learner_of(agent)
+    run = run_record(agent)
+    learner = learner_of(agent)
     finished = run.get("finished", 0)  # roll-outs underspend, so the count of samples cannot tell
     if budget <= finished:
         return

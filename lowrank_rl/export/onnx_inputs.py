@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_rl.export.graph import Graph, Tensor
+from lowrank_rl.numerics.graph import Graph, Tensor
 from lowrank_rl.spaces.codec import Codec
 
 _RESOLUTION = 1e-4  # of an action's range, which single precision must be able to tell apart

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl._types import Floats
-from lowrank_rl.algorithms.model_based.encoding import Encoding
-from lowrank_rl.algorithms.model_based.policy import ActorCritic
-from lowrank_rl.algorithms.policies import ConstantAction, Policy
-from lowrank_rl.algorithms.tables import table_of
 from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.policies.actor_critic import ActorCritic
+from lowrank_rl.policies.plain import ConstantAction
+from lowrank_rl.policies.policy import Policy
+from lowrank_rl.policies.table import table_of
 from lowrank_rl.regression.functions import Scale
+from lowrank_rl.representation.encoding import Encoding
 
 _MOST_LINES = 30  # of a table
 _TOLERANCE = 1e-3  # of an action's range: the most that rounding a printed rule may change it by
@@ -66,7 +67,8 @@ def _number(value: float, tolerance: float) -> str:
 
 def _table(policy: Policy, states: SpaceColumns, actions: SpaceColumns) -> str | None:
     """Along one axis of numbers, states with the same action share a line."""
-    table, live = table_of(policy), np.ones(states.codec.count, bool)
+    table = table_of(policy)
+    live = np.ones(states.codec.count, bool)
     live[list(policy.task.spaces.terminal)] = False
     if len(np.unique(table[live])) == 1:
         return f"always {_shown(actions, table[live][0])}"
@@ -74,7 +76,8 @@ def _table(policy: Policy, states: SpaceColumns, actions: SpaceColumns) -> str |
     firsts = np.flatnonzero((np.diff(table, prepend=-1) != 0) if ordered else live)
     if len(firsts) > _MOST_LINES:
         return None
-    lasts, lines = np.append(firsts[1:], len(table)) - 1, []
+    lasts = np.append(firsts[1:], len(table)) - 1
+    lines = []
     for first, last in zip(firsts, lasts if ordered else firsts, strict=True):
         until = f" to {last + states.offset:.0f}" * bool(last > first)
         lines.append(f"{_shown(states, first)}{until}: {_shown(actions, table[first])}")

@@ -38,12 +38,15 @@ def layout_of(inner: Any) -> Layout | None:
     """The layout of an unwrapped env, if it is one of the five."""
     own_step = any(getattr(inner.step, "__func__", None) is kind.step for kind in _KINDS)
     if isinstance(inner, control.PendulumEnv):
-        high, angles = np.array([np.pi, inner.max_speed]), 1
+        high = np.array([np.pi, inner.max_speed])
+        angles = 1
     elif isinstance(inner, control.AcrobotEnv):
-        high, angles = np.array([np.pi, np.pi, inner.MAX_VEL_1, inner.MAX_VEL_2]), 2
+        high = np.array([np.pi, np.pi, inner.MAX_VEL_1, inner.MAX_VEL_2])
+        angles = 2
     elif isinstance(inner, control.CartPoleEnv):
         # The speeds have no limit; beyond these, the episode is about to end.
-        high, angles = np.array([inner.x_threshold, 3.0, inner.theta_threshold_radians, 3.5]), 0
+        high = np.array([inner.x_threshold, 3.0, inner.theta_threshold_radians, 3.5])
+        angles = 0
     elif isinstance(inner, control.MountainCarEnv | control.Continuous_MountainCarEnv):
         low = np.array([inner.min_position, -inner.max_speed])
         return Layout(low, np.array([inner.max_position, inner.max_speed]), 0, own_step)

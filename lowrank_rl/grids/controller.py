@@ -78,7 +78,8 @@ class Controller:
                 raise ValueError(
                     f"{path} was made with a to_state function; pass it to load again."
                 )
-            grid, actions = _files.record(Grid, "grid", arrays), arrays["actions"]
+            grid = _files.record(Grid, "grid", arrays)
+            actions = arrays["actions"]
             q = from_arrays(_files.section("q", arrays))
             if q.shape != (grid.size, len(actions)):
                 raise archives.damaged(path)

@@ -33,13 +33,15 @@ class Decoder:
         flat = observations.reshape(len(observations), -1)
         if self.unwrap is not None:
             flat = flat @ self.unwrap[:-1] + self.unwrap[-1]
-        cosines, sines = flat[:, : 2 * self.angles : 2], flat[:, 1 : 2 * self.angles : 2]
+        cosines = flat[:, : 2 * self.angles : 2]
+        sines = flat[:, 1 : 2 * self.angles : 2]
         return np.hstack([np.arctan2(sines, cosines), flat[:, 2 * self.angles :]])
 
     def unwrapping(self, outer: Floats, inner: Floats) -> Self:
         """With the affine map that best carries the rows of `outer` to those of `inner`."""
         flat = outer.reshape(len(outer), -1)
-        middle, spread = flat.mean(axis=0), np.where(np.ptp(flat, axis=0), flat.std(axis=0), 1)
+        middle = flat.mean(axis=0)
+        spread = np.where(np.ptp(flat, axis=0), flat.std(axis=0), 1)
         slopes = np.linalg.lstsq((flat - middle) / spread, inner - inner.mean(axis=0), 1e-6)[0]
         slopes /= spread[:, None]
         return replace(self, unwrap=np.vstack([slopes, inner.mean(axis=0) - middle @ slopes]))

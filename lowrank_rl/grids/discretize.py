@@ -180,7 +180,8 @@ def _action_table(
         np.broadcast_to(side, space.shape) for side in _bounds("action_bounds", bounds, space)
     )
     if np.issubdtype(space.dtype, np.floating):  # 0.7 lies outside a float32 bound of 0.7
-        low, high = low.astype(space.dtype), high.astype(space.dtype)
+        low = low.astype(space.dtype)
+        high = high.astype(space.dtype)
     if (low < space.low).any() or (high > space.high).any():
         raise ValueError(f"action_bounds={bounds} reach outside {space}; narrow them.")
     if counts is None:

@@ -28,7 +28,8 @@ class Grid:
         cls, name: str, counts: Any, low: Any, high: Any, periodic: Any, bounds_name: str
     ) -> Self:
         """Check what a user gave. `name` and `bounds_name` are the arguments to quote."""
-        low, high = np.ravel(low).astype(float), np.ravel(high).astype(float)
+        low = np.ravel(low).astype(float)
+        high = np.ravel(high).astype(float)
         if low.shape != high.shape or not 1 <= len(low) <= _MAX_AXES:
             raise ValueError(
                 f"{bounds_name} has {len(low)} lower and {len(high)} upper limits; "

@@ -48,7 +48,10 @@ class GridRoute(Route):
         decoder: Decoder,
         known: classic.Layout | None,
     ) -> None:
-        self.env, self.grid, self.actions, self.decoder = env, grid, actions, decoder
+        self.env = env
+        self.grid = grid
+        self.actions = actions
+        self.decoder = decoder
         self._get, self._set = access
         self._inner = env.unwrapped
         self._direct = bool(known and known.own_step and not wrappers.active_wrappers(env))
@@ -60,7 +63,8 @@ class GridRoute(Route):
             Codec.of(env.observation_space, "observation"), Codec.of(env.action_space, "action")
         )
         super().__init__(EnvRunner(env, spaces, *access))
-        self._shown, masked = False, self.runner.masks.present
+        self._shown = False
+        masked = self.runner.masks.present
         with self.noise.borrowed(rng := np.random.default_rng(0)):
             self.runner.reset()
             kind = np.asarray(self._get(self._inner)).dtype
@@ -74,9 +78,13 @@ class GridRoute(Route):
 
     def _probe(self, rng: np.random.Generator) -> bool:
         """Check the getter and setter, and tell whether observations can be turned into states."""
-        inner, grid, angles = self._inner, self.grid, self.decoder.angles
+        inner = self._inner
+        grid = self.grid
+        angles = self.decoder.angles
         points = grid.points(rng.integers(grid.size, size=_PROBES_PER_AXIS * (len(grid.low) + 2)))
-        seen, states, plain = [], [], True
+        seen = []
+        states = []
+        plain = True
         for point in points:
             seen.append(np.array(self.runner.reset()[0], float))
             states.append(self._state())
@@ -136,7 +144,8 @@ class GridRoute(Route):
 
     def _draw(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Draw:
         made: list[tuple[Any, Any, Any]] = []
-        points, moves = self.grid.points(states), self.actions[actions]
+        points = self.grid.points(states)
+        moves = self.actions[actions]
         steps = (
             self._directly(points, moves, rng)
             if self._direct
@@ -145,14 +154,17 @@ class GridRoute(Route):
         error = until_failure(steps, made, states, actions)
         flat = list(itertools.chain.from_iterable(made))
         reached = np.array(flat[1::3]).reshape(len(made), len(self.grid.low)).astype(float)
-        rewards, ended = np.ravel(np.array(flat[::3], float)), np.array(flat[2::3], bool)
+        rewards = np.ravel(np.array(flat[::3], float))
+        ended = np.array(flat[2::3], bool)
         return Draw(
             rewards, self.grid.round(reached, rng), ended, error, self.grid.positions(reached)
         )
 
     def _directly(self, points: Floats, moves: Floats, rng: np.random.Generator) -> Iterator[Any]:
         inner: Any = copy.copy(self._inner)  # so that a running episode is left alone
-        inner.render_mode, inner.np_random, step = None, rng, inner.step
+        inner.render_mode = None
+        inner.np_random = rng
+        step = inner.step
         for state, move in zip(zip(*points.T.tolist(), strict=True), moves, strict=True):
             inner.state = state
             inner.steps_beyond_terminated = None  # CartPole pays less once this is set
@@ -160,7 +172,8 @@ class GridRoute(Route):
             yield result[1], inner.state, result[2]
 
     def _after_resets(self, points: Floats, moves: Floats) -> Iterator[Any]:
-        env, inner = self.env, self._inner
+        env = self.env
+        inner = self._inner
         for point, move in zip(points, moves if moves.ndim > 1 else moves.tolist(), strict=True):
             self._place(point)
             _, reward, terminated, _, _ = env.step(move)
@@ -243,7 +256,9 @@ class GridRoute(Route):
         steps = [step for step in steps if np.isfinite(step.state).all()]
         if not steps:
             return []
-        found, grid, states = [], self.grid, np.array([step.state for step in steps])
+        found = []
+        grid = self.grid
+        states = np.array([step.state for step in steps])
         if self._observes_state and not self._decodes(
             self.decoder, [s.observation for s in steps], states
         ):

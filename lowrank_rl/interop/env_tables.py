@@ -31,7 +31,8 @@ def require_table(env: Env) -> None:
                 f"The table P does not describe the env under {type(layer).__name__}; "
                 "remove that wrapper, or use FiniteMDP.from_arrays."
             )
-    states, actions = env.observation_space, env.action_space
+    states = env.observation_space
+    actions = env.action_space
     if not (isinstance(states, gym.spaces.Discrete) and isinstance(actions, gym.spaces.Discrete)):
         raise ValueError(f"A table P needs Discrete spaces, not {states} and {actions}.")
     _checks.fits("The table of state-action pairs", int(states.n), int(actions.n))
@@ -62,7 +63,8 @@ def _read_table(env: Env, layers: list[Any], mask: Bools | None) -> Outcomes:
         for state_index in (
             range(shape[0]) if mask is None else np.flatnonzero(mask[:, action_index]).tolist()
         ):
-            state, pair = int(states.start) + state_index, state_index * shape[1] + action_index
+            state = int(states.start) + state_index
+            pair = state_index * shape[1] + action_index
             try:
                 listed += [
                     (pair, p, _after(s, end) - int(states.start), r, end)

@@ -50,7 +50,9 @@ class _Commons:
     """
 
     def __init__(self) -> None:
-        self.door, self.seeder, self.guests = threading.RLock(), threading.RLock(), 0
+        self.door = threading.RLock()
+        self.seeder = threading.RLock()
+        self.guests = 0
         self.saved: dict[int, tuple[Any, Any]] = {}
 
     @contextlib.contextmanager
@@ -77,7 +79,8 @@ class Noise:
     """The generators within reach of `root`, and the global ones."""
 
     def __init__(self, root: Any) -> None:
-        self._root, self._paths = root, _search(root)
+        self._root = root
+        self._paths = _search(root)
         self._disturbed: list[int] = []
         self._loan: tuple[np.random.Generator, list[int]] | None = None
 
@@ -91,7 +94,8 @@ class Noise:
         Saving the streams is slow, so a loan within a loan only seeds. Within the loan of an env
         that wraps this one, `rng` may have been seeded in place, which a spawn would ignore.
         """
-        outer, wrapped = self._loan, _LENDER.get(self) is not self
+        outer = self._loan
+        wrapped = _LENDER.get(self) is not self
         child = np.random.default_rng(rng.integers(2**63)) if wrapped else rng.spawn(1)[0]
         with contextlib.ExitStack() as stack:
             stack.callback(_LENDER.reset, _LENDER.set(self))

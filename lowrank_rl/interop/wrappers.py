@@ -84,7 +84,9 @@ def reset_into(
         The outermost observation, and what the wrappers added to `info`.
     """
     inner = env.unwrapped
-    own, reset, stale = vars(inner).get("reset"), inner.reset, dict[str, Any]()
+    own = vars(inner).get("reset")
+    reset = inner.reset
+    stale = dict[str, Any]()
 
     def reset_then_set(**given: Any) -> tuple[Any, dict[str, Any]]:
         info = reset(**given)[1] or {}

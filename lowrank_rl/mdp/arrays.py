@@ -53,7 +53,8 @@ def read(
         forbidden |= (np.diff(rows.indptr) == 0) & np.isneginf(table.sum(axis=1))
     else:
         per_row = _row_rewards(R, pairs, shape, listed=states is not None)
-        rewards, forbidden = per_row[row_of], np.isneginf(per_row)
+        rewards = per_row[row_of]
+        forbidden = np.isneginf(per_row)
         paying = pairs[np.isfinite(per_row) & (per_row != 0)] // shape[1]
 
     allowed: Bools = np.zeros(shape, bool)

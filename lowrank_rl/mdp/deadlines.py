@@ -8,7 +8,8 @@ from lowrank_rl.mdp.model import Dynamics
 
 def best(dynamics: Dynamics, gamma: float, periods: int, last: Floats) -> tuple[Ints, Floats]:
     """Vₜ = max over a of r + γ P Vₜ₊₁, from the values `last` at the deadline. Both are (T, S)."""
-    policy, values = np.empty((periods, len(last)), np.intp), np.empty((periods, len(last)))
+    policy = np.empty((periods, len(last)), np.intp)
+    values = np.empty((periods, len(last)))
     for period in reversed(range(periods)):
         policy[period], last = dynamics.greedy(gamma * last)
         values[period] = last

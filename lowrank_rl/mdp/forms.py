@@ -17,7 +17,9 @@ def plain(
     P: Any, R: Any, layout: str | None, mask: Any, listed: bool
 ) -> tuple[Any, Any, str | None, Any, Labels | None]:
     """The same arguments, with no cell arrays, frames, ragged lists or actions last; and labels."""
-    P, R, labels = _uncelled(P), _uncelled(R), None
+    P = _uncelled(P)
+    R = _uncelled(R)
+    labels = None
     if listed:
         if _is_frame(P) and hasattr(R, "reindex") and len(R) == len(P):
             R = _aligned("R", R, P.index)
@@ -35,7 +37,9 @@ def plain(
     shape = _checks.shape(P)
     last = len(shape) == 3 and shape[0] == shape[1] != shape[2] and not _has_matrices(P)
     if len(shape) == 3 and (layout == "action-last" or (layout is None and last)):
-        P, R, layout = _actions_first(P), _actions_first(R), "action-first"
+        P = _actions_first(P)
+        R = _actions_first(R)
+        layout = "action-first"
     return P, _rewards(R, _checks.shape(P), layout), layout, mask, labels
 
 
@@ -180,7 +184,8 @@ def _padded(P: Any, R: Any, mask: Any) -> tuple[list[Any], Floats, Any]:
     if len(R) != len(P):
         raise ValueError(f"R has {len(R)} entries for the {len(P)} states of P; make them agree.")
     by_transition = any(len(_checks.shape(each)) == 2 for each in R)
-    moves, rewards = np.zeros((*shape, len(P))), np.zeros(shape + (len(P),) * by_transition)
+    moves = np.zeros((*shape, len(P)))
+    rewards = np.zeros(shape + (len(P),) * by_transition)
     for state in np.flatnonzero(counts):
         count = counts[state]
         try:

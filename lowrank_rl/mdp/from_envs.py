@@ -41,13 +41,18 @@ def read(env: Env) -> Reading:
     """Read the model as seen through the env's wrappers."""
     old_api.require_env(env)
     inner: Any = env.unwrapped
-    bare, model, warning = not wrappers.active_wrappers(env), getattr(inner, "mdp", None), None
+    bare = not wrappers.active_wrappers(env)
+    model = getattr(inner, "mdp", None)
+    warning = None
     if bare and isinstance(model, MDP) and isinstance(own := dynamics_of(model), SparseDynamics):
-        outcomes, start, mask = own.outcomes, own.start, own.mask
+        outcomes = own.outcomes
+        start = own.start
+        mask = own.mask
     else:
         env_tables.require_table(env)
         mask, warning = _mask(env)
-        outcomes, start = env_tables.read(env, mask), getattr(inner, "initial_state_distrib", None)
+        outcomes = env_tables.read(env, mask)
+        start = getattr(inner, "initial_state_distrib", None)
     if not is_known(env):
         warning = _contradiction(env, outcomes, Limits(outcomes.shape, mask)) or warning
     return Reading(outcomes, start, warning)
@@ -67,23 +72,29 @@ def _contradiction(env: Env, outcomes: Outcomes, limits: Limits) -> str | None:
     """Play at random, and describe the first way in which the table is not what happens."""
     if not wrappers.has_episodes(env):
         return None
-    player, rng = Route(EnvRunner(env, Spaces.of(env))), np.random.default_rng(0)
+    player = Route(EnvRunner(env, Spaces.of(env)))
+    rng = np.random.default_rng(0)
     keys: list[tuple[int, ...]] = []
-    errors, state, t = [], None, 0
+    errors = []
+    state = None
+    t = 0
     layers = ", ".join(type(layer).__name__ for layer in wrappers.active_wrappers(env))
     start = f"the table of {wrappers.name_of(env)} is not what its step does"
     fix = f"remove or mend {layers}" if layers else "make the two agree"
     with player.runner.noise.borrowed(rng):
         for _ in range(_STEPS):
             if state is None:
-                state, t = player.start(), 0
+                state = player.start()
+                t = 0
             if state is None or state < 0:
                 break
             action = limits.any_action(state, rng)
             player.runner.noise.reseed(int(rng.integers(2**63)))
-            step, pair = player.step(action), state * limits.shape[1] + action
+            step = player.step(action)
+            pair = state * limits.shape[1] + action
             listed = slice(*outcomes.offsets[pair : pair + 2])
-            chances, ends = outcomes.probabilities[listed], outcomes.terminated[listed]
+            chances = outcomes.probabilities[listed]
+            ends = outcomes.terminated[listed]
             reached = np.where(ends, -1, outcomes.next_states[listed])
             if not (matching := reached == (got := -1 if step.terminated else step.state)).any():
                 outcome = "the end" if step.terminated else f"state {got}"
@@ -95,7 +106,8 @@ def _contradiction(env: Env, outcomes: Outcomes, limits: Limits) -> str | None:
             errors.append((surplus, round(got - chances @ reached, 6)))
             keys.append((0, pair, state, action, t))
             over = step.terminated or step.truncated or t == _LONGEST_EPISODE
-            state, t = None if over else step.state, t + 1
+            state = None if over else step.state
+            t = t + 1
     for name, series in zip(("rewards", "next states"), np.transpose(errors), strict=False):
         if any(_leans(series, groups) for groups in np.transpose(keys)):
             return f"{start}: real {name} differ from it on average; {fix}"

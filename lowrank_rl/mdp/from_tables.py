@@ -30,19 +30,23 @@ def read(table: Any, columns: Any) -> tuple[Outcomes, Labels]:
     terminal = np.bincount(states, minlength=n_states) == 0
     _refuse_misspelt(sheet, state_names, terminal, reached)
     listed, members = np.unique(states * len(action_names) + actions, return_inverse=True)
-    chances, (rewards, costs) = _chances(sheet, members), sheet.payoffs()
+    chances = _chances(sheet, members)
+    rewards, costs = sheet.payoffs()
 
-    slots, n_actions = None, len(action_names)
+    slots = None
+    n_actions = len(action_names)
     if n_states * n_actions > _SPARSEST * len(listed) + 10**6:
         owners = listed // n_actions
         places = np.arange(len(listed)) - np.searchsorted(owners, owners)
         _checks.fits(
             "The table of state-action pairs", n_states, n_actions := int(places.max()) + 1
         )
-        slots, actions = np.zeros((n_states, n_actions), np.int32), places[members]
+        slots = np.zeros((n_states, n_actions), np.int32)
+        actions = places[members]
         slots[owners, places] = listed % len(action_names)
     _checks.fits("The table of state-action pairs", n_states, n_actions)
-    pairs, allowed = states * n_actions + actions, np.zeros((n_states, n_actions), bool)
+    pairs = states * n_actions + actions
+    allowed = np.zeros((n_states, n_actions), bool)
     allowed.flat[pairs] = True
     ended = episodes.ends(sheet)[0] | (reached < 0)
     reached = np.where(reached < 0, states, reached)

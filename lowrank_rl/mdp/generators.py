@@ -94,7 +94,8 @@ def seats(gamma: float) -> FiniteMDP:
     """Sell up to 200 seats at one of 300 prices a period, with Poisson demand. None are added."""
     left, demand = np.arange(201)[:, None, None], np.arange(60)  # the tail beyond is below 1e-17
     price = np.linspace(50, 500, 300)[None, :, None]
-    sold, chances = np.minimum(demand, left), poisson(demand, 20 * np.exp(-price / 120))
+    sold = np.minimum(demand, left)
+    chances = poisson(demand, 20 * np.exp(-price / 120))
     return from_outcomes(chances, left - sold, price * sold, sold == left, gamma, np.eye(201)[-1])
 
 
@@ -119,7 +120,9 @@ def blend(gamma: float, mdp_seed: int) -> FiniteMDP:
     In each state, each ingredient has a reward and three successors of its own.
     """
     rng = _checks.generator(mdp_seed, "mdp_seed")
-    n_states, n_actions, n_ingredients = 600, 500, 5
+    n_states = 600
+    n_actions = 500
+    n_ingredients = 5
     recipes = rng.dirichlet(np.full(n_ingredients, 0.5), n_actions)
     successors = rng.integers(n_states, size=(n_states, 1, 3 * n_ingredients))
     splits = rng.dirichlet(np.ones(3), (n_states, 1, n_ingredients))
@@ -135,8 +138,10 @@ def recommender(gamma: float, mdp_seed: int) -> FiniteMDP:
     approximate. Without a click the visitor stays, or leaves and ends the episode.
     """
     rng = _checks.generator(mdp_seed, "mdp_seed")
-    n_states, n_actions = 1500, 600
-    tastes, traits = rng.normal(size=(n_states, 3)), rng.normal(size=(n_actions, 3))
+    n_states = 1500
+    n_actions = 600
+    tastes = rng.normal(size=(n_states, 3))
+    traits = rng.normal(size=(n_actions, 3))
     appeal = 0.3 * tastes @ traits.T + 0.5 * rng.normal(size=(n_states, 1)) - 1
     click = special.expit(appeal)[..., None]
     chances = np.concatenate([click, 0.7 * (1 - click), 0.3 * (1 - click)], axis=2)

@@ -34,12 +34,17 @@ class Mixtures:
         self.mask: Bools | None = None
         self.start: Floats | None = None
         self.shape = self.n_states, self.n_actions = len(state_kinds), len(action_kinds)
-        self._u, self._w, self._blend = state_kinds, action_kinds, blend
-        self._arrivals, self._reward_core, self._roughness = arrivals, reward_core, roughness
+        self._u = state_kinds
+        self._w = action_kinds
+        self._blend = blend
+        self._arrivals = arrivals
+        self._reward_core = reward_core
+        self._roughness = roughness
         # One product with u(s) ⊗ w(a) gives the reward and the cumulative chances of each kind.
         table = np.concatenate([reward_core[..., None], blend.cumsum(axis=2)[..., :-1]], axis=2)
         self._table = np.ascontiguousarray(table.reshape(-1, len(blend)).T)
-        self._u_by_kind, self._w_by_kind = state_kinds.T.copy(), action_kinds.T.copy()
+        self._u_by_kind = state_kinds.T.copy()
+        self._w_by_kind = action_kinds.T.copy()
         self._keep, self._alias = map(
             np.concatenate, zip(*map(_alias_table, arrivals), strict=True)
         )
@@ -64,7 +69,8 @@ class Mixtures:
     def greedy(self, future: Floats) -> tuple[Ints, Floats]:
         """See `Dynamics`."""
         core = self._core(future)
-        policy, best = np.empty(self.n_states, np.intp), np.empty(self.n_states)
+        policy = np.empty(self.n_states, np.intp)
+        best = np.empty(self.n_states)
         for rows in row_blocks(self.n_states, self.n_actions):
             q = self._q_rows(core, rows)
             policy[rows] = q.argmax(axis=1)
@@ -75,7 +81,8 @@ class Mixtures:
         """See `Dynamics`."""
         if solver.gamma == 1:
             raise EndlessError(0, gains=False)
-        kinds, rewards = self._kinds(policy), self.backup(policy, np.zeros(self.n_states))
+        kinds = self._kinds(policy)
+        rewards = self.backup(policy, np.zeros(self.n_states))
         moves = sum(u[:, None] * (kinds @ t) for u, t in zip(self._u.T, self._blend, strict=True))
         # V = r + γ·moves·(ν V), so the d numbers ν V solve a d×d system.
         system = np.eye(len(self._blend)) - solver.gamma * self._arrivals @ moves
@@ -105,7 +112,8 @@ class Mixtures:
     def sample(self, states: Ints, actions: Ints, rng: np.random.Generator) -> Sampled:
         """See `Dynamics`."""
         n = len(states)
-        rewards, kinds = np.empty(n), np.empty(n, np.intp)
+        rewards = np.empty(n)
+        kinds = np.empty(n, np.intp)
         kind_draws, state_draws = rng.random((2, n))
         for block in row_blocks(n, 2 * self._table.shape[1]):
             u = self._u_by_kind.take(states[block], axis=1)
@@ -127,11 +135,13 @@ class Mixtures:
 def _alias_table(probabilities: Floats) -> tuple[Floats, Ints]:
     """Walker's alias method: each slot's chance to keep its own state, and its two states."""
     size = len(probabilities)
-    keep, alias = (probabilities * size).tolist(), list(range(size))
+    keep = (probabilities * size).tolist()
+    alias = list(range(size))
     small = [slot for slot in alias if keep[slot] < 1]
     large = [slot for slot in alias if keep[slot] >= 1]
     while small and large:
-        slot, donor = small.pop(), large[-1]
+        slot = small.pop()
+        donor = large[-1]
         alias[slot] = donor
         keep[donor] -= 1 - keep[slot]
         if keep[donor] < 1:

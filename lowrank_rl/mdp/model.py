@@ -54,8 +54,10 @@ class MDP:
 
     def __init__(self, dynamics: Dynamics, gamma: float, labels: Labels | None = None) -> None:
         self._labels = labels or Labels(range(dynamics.shape[0]), range(dynamics.shape[1]))
-        self.gamma, self._dynamics = _checks.discount(gamma), dynamics
-        (self.n_states, self.n_actions), self.action_mask = dynamics.shape, dynamics.mask
+        self.gamma = _checks.discount(gamma)
+        self._dynamics = dynamics
+        self.n_states, self.n_actions = dynamics.shape
+        self.action_mask = dynamics.mask
 
     def q_values(self, values: Floats) -> Floats:
         """The dense (S, A) matrix r + γ P V for state values V; −inf where forbidden.

@@ -37,7 +37,8 @@ class Solution:
 
     def table(self) -> dict[str, list[Any]]:
         """Columns under the user's labels, as `pandas.DataFrame` takes them."""
-        policies, labels = np.atleast_2d(self.policy), self._labels
+        policies = np.atleast_2d(self.policy)
+        labels = self._labels
         periods = {"period": np.arange(len(policies)).repeat(policies.shape[1]).tolist()}
         return (periods if self.policy.ndim > 1 else {}) | {
             "state": [*labels.states] * len(policies),
@@ -71,7 +72,8 @@ def solve(mdp: MDP, *, periods: int | None = None, terminal_values: Any = None) 
     """
     _check_model(mdp)
     periods, last = _checks.deadline(periods, terminal_values, mdp.states)
-    dynamics, sign = dynamics_of(mdp), sign_of(mdp)
+    dynamics = dynamics_of(mdp)
+    sign = sign_of(mdp)
     if periods is not None:
         policy, values = deadlines.best(dynamics, mdp.gamma, periods, sign * last)
     elif mdp.gamma < 1:
@@ -80,13 +82,15 @@ def solve(mdp: MDP, *, periods: int | None = None, terminal_values: Any = None) 
         with _naming_cycles(mdp):
             if not isinstance(dynamics, SparseDynamics):
                 raise undiscounted.EndlessError(0, gains=False)
-            rewards, guess = dynamics.rewards.reshape(dynamics.shape), _discounted(mdp, _NEARLY_ONE)
+            rewards = dynamics.rewards.reshape(dynamics.shape)
+            guess = _discounted(mdp, _NEARLY_ONE)
             policy, values = undiscounted.best_total(dynamics.continuation, rewards, guess[0])
     return Solution(policy, values if sign > 0 else 0 - values, labels_of(mdp))
 
 
 def _discounted(mdp: MDP, gamma: float) -> tuple[Ints, Floats]:
-    solver, dynamics = FixedPoint(gamma), dynamics_of(mdp)
+    solver = FixedPoint(gamma)
+    dynamics = dynamics_of(mdp)
     return policy_iteration(
         lambda values: dynamics.greedy(gamma * values),
         lambda policy, guess: dynamics.evaluate(policy, solver, guess),
@@ -122,7 +126,8 @@ def policy_values(
     """
     _check_model(mdp)
     periods, last = _checks.deadline(periods, terminal_values, mdp.states)
-    array, shape = np.asarray(policy), (mdp.n_states, mdp.n_actions)
+    array = np.asarray(policy)
+    shape = (mdp.n_states, mdp.n_actions)
     indexed = array.dtype.kind in "iu" or array.shape != shape
     if periods and (
         array.shape == (periods, *shape) or (array.shape == (periods, shape[0]) and indexed)
@@ -134,7 +139,8 @@ def policy_values(
 
 
 def _values(mdp: MDP, policies: list[Any], last: Floats, deadline: bool) -> Floats:
-    dynamics, sign = dynamics_of(mdp), sign_of(mdp)
+    dynamics = dynamics_of(mdp)
+    sign = sign_of(mdp)
     if deadline:
         return np.asarray(0 + sign * deadlines.followed(dynamics, mdp.gamma, policies, sign * last))
     with _naming_cycles(mdp):
@@ -167,7 +173,8 @@ class Scorer:
     """
 
     def __init__(self, mdp: MDP, periods: int | None = None, terminal_values: Any = None) -> None:
-        self._mdp, self._deadline = mdp, {"periods": periods, "terminal_values": terminal_values}
+        self._mdp = mdp
+        self._deadline = {"periods": periods, "terminal_values": terminal_values}
         self._best = np.atleast_2d(solve(mdp, **self._deadline).values)[0]
         periods, last = _checks.deadline(periods, terminal_values, mdp.states)
         random = _values(mdp, [None] * (periods or 1), last, bool(periods))
@@ -203,7 +210,8 @@ def _check_model(mdp: Any) -> None:
 
 def _checked_policy(mdp: MDP, policy: Any, periods: int | None) -> Ints | Floats:
     array = np.asarray(policy)
-    states, shape = np.arange(mdp.n_states), (mdp.n_states, mdp.n_actions)
+    states = np.arange(mdp.n_states)
+    shape = (mdp.n_states, mdp.n_actions)
     if array.shape == shape:
         totals = array.sum(axis=1, dtype=float)
         wrong = np.flatnonzero(~(np.abs(totals - 1) <= 1e-5) | (array < 0).any(axis=1))

@@ -27,7 +27,9 @@ class SparseDynamics:
         self.shape = self.n_states, self.n_actions = outcomes.shape
         listed = np.diff(outcomes.offsets) > 0
         self.mask = _checks.action_mask(listed.reshape(self.shape), self.shape)
-        self.outcomes, self.start, self.continuation = outcomes, start, outcomes.continuation()
+        self.outcomes = outcomes
+        self.start = start
+        self.continuation = outcomes.continuation()
         rewards = outcomes.per_pair(outcomes.probabilities * outcomes.rewards)
         self.rewards = np.where(listed, rewards, -np.inf)
 

@@ -61,7 +61,8 @@ class Coordinates:
         Args:
             positions: (n, axes), counted in nodes along each axis.
         """
-        sides, wraps = np.array(self.sides), np.isin(np.arange(len(self.sides)), self.periodic)
+        sides = np.array(self.sides)
+        wraps = np.isin(np.arange(len(self.sides)), self.periodic)
         below = np.minimum(positions.astype(np.intp), sides - 2 + wraps)
         shares = positions - below
         places = np.argsort(np.argsort(-shares, axis=1), axis=1)

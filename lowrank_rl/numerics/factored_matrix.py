@@ -107,7 +107,8 @@ def to_arrays(matrix: FactoredMatrix) -> Arrays:
 
 def from_arrays(arrays: Arrays) -> FactoredMatrix:
     """Undo `to_arrays`."""
-    left, right = arrays["left"], arrays["right"]
+    left = arrays["left"]
+    right = arrays["right"]
     correction = csr_from(arrays, (len(left), len(right))) if "data" in arrays else None
     return FactoredMatrix(left, right, correction, arrays.get("mask"))
 

@@ -47,7 +47,9 @@ def anchors(
         At most `count` indices, each with more leverage than `least`, and the factor L,
         (picked, n), with Lᵀ L ≈ k(points, points).
     """
-    factor, leverage, picked = np.zeros((count, len(points))), np.ones(len(points)), list[int]()
+    factor = np.zeros((count, len(points)))
+    leverage = np.ones(len(points))
+    picked = list[int]()
     while len(picked) < count and leverage[pick := int(leverage.argmax())] > least:
         done = factor[: len(picked)]
         row = kernel(points[[pick]], points)[0] - done[:, pick] @ done
@@ -76,7 +78,8 @@ def fit_lengths(points: Floats, axes: Ints, targets: Floats, start: Floats) -> F
             axes, slopes
         )
 
-    limits, options = [(-3, 6)] * len(start), {"maxfun": _FIT_STEPS, "gtol": 0.5}
+    limits = [(-3, 6)] * len(start)
+    options = {"maxfun": _FIT_STEPS, "gtol": 0.5}
     found = optimize.minimize(cost, np.log(start), jac=True, bounds=limits, options=options)
     return np.asarray(np.exp(found.x))
 
@@ -87,10 +90,12 @@ def log_evidence(points: Floats, targets: Floats) -> tuple[float, Floats]:
     Returns:
         That, and its derivative in the log length of each column; the points come scaled.
     """
-    z, n = distance.cdist(points, points), len(points)
+    z = distance.cdist(points, points)
+    n = len(points)
     decay = np.exp(-z)
     values, vectors = np.linalg.eigh((1 + z) * decay)
-    spectra, turned = np.maximum(values, 0) + _NUGGETS[:, None], targets @ vectors
+    spectra = np.maximum(values, 0) + _NUGGETS[:, None]
+    turned = targets @ vectors
     scales = turned**2 @ (1 / spectra).T / n
     evidences = -0.5 * (n * np.log(scales) + np.log(spectra).sum(axis=1))
     best = spectra[evidences.argmax(axis=1)]

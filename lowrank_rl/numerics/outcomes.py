@@ -97,7 +97,8 @@ def tabulate(
         keep &= allowed.ravel()[pairs]
     outside = ~((next_states >= 0) & (next_states < shape[0]))
     if (lost := outside & terminated.astype(bool)).any():  # the state after the end is no matter
-        next_states, outside = np.where(lost, pairs // shape[1], next_states), outside & ~lost
+        next_states = np.where(lost, pairs // shape[1], next_states)
+        outside = outside & ~lost
     columns = [pairs, probabilities, next_states, rewards, terminated]
     if terminal is not None and terminal.any():
         columns[4] = terminated | terminal[np.where(outside, 0, next_states).astype(np.intp)]

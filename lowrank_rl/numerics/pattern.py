@@ -59,23 +59,27 @@ class Pattern:
 
     def row_sums(self, values: Floats) -> Floats:
         """Sum a value per entry into a value per row."""
-        filled, sums = self.lengths > 0, np.zeros(self.shape[0])
+        filled = self.lengths > 0
+        sums = np.zeros(self.shape[0])
         sums[filled] = np.add.reduceat(values, self.offsets[:-1][filled], dtype=float)
         return sums
 
     def row_maxima(self, values: Floats) -> Floats:
         """The largest value in each row; −inf in an empty one."""
-        filled, maxima = self.lengths > 0, np.full(self.shape[0], -np.inf)
+        filled = self.lengths > 0
+        maxima = np.full(self.shape[0], -np.inf)
         maxima[filled] = np.maximum.reduceat(values, self.offsets[:-1][filled])
         return maxima
 
     def products(self, left: Floats, right: Floats) -> Floats:
         """The observed entries of leftᵀ right, for factors (d, S) and (d, A)."""
-        total, right = np.zeros(len(self.columns), left.dtype), right.astype(left.dtype)
+        total = np.zeros(len(self.columns), left.dtype)
+        right = right.astype(left.dtype)
         for start in range(0, self.shape[0], self._block):
             rows = slice(start, min(start + self._block, self.shape[0]))
             part = slice(self.offsets[rows.start], self.offsets[rows.stop])
-            columns, out = self.columns[part].astype(np.intp), total[part]
+            columns = self.columns[part].astype(np.intp)
+            out = total[part]
             for by_row, by_column in zip(left, right, strict=True):
                 out += by_row[rows].repeat(self.lengths[rows]) * by_column.take(columns)
         return total

@@ -26,7 +26,8 @@ class FixedPoint:
 
     def __call__(self, matrix: Sparse, offset: Floats, start: Floats | None = None) -> Floats:
         """Return x, (S,), for `matrix` M and `offset` b, from the guess `start`."""
-        size, scale = len(offset), np.abs(offset).max()
+        size = len(offset)
+        scale = np.abs(offset).max()
         if scale == 0:
             return np.zeros(size)
         if size <= _DENSE_SIZE:
@@ -84,7 +85,8 @@ def policy_iteration(
         # than evaluations, so a run that drags on takes more and more of them.
         for _ in range(max(0, step - 8) ** 2):
             better, improved = greedy(improved)
-        policy, values = better, improved
+        policy = better
+        values = improved
     raise RuntimeError(
         f"Policy iteration did not settle in {_MAX_IMPROVEMENTS} improvements; "
         "use a gamma further from 1."

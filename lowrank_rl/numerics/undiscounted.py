@@ -17,12 +17,14 @@ class EndlessError(ValueError):
 
     def __init__(self, state: int, gains: bool) -> None:
         super().__init__(state, gains)
-        self.state, self.gains = state, gains
+        self.state = state
+        self.gains = gains
 
 
 def total_rewards(moves: Sparse, rewards: Floats) -> Floats:
     """Σₜ Mᵗ r for a sub-stochastic M: ±inf from where a cycle that pays or costs can be reached."""
-    moves, values = _tidy(moves), np.zeros(len(rewards))
+    moves = _tidy(moves)
+    values = np.zeros(len(rewards))
     classes = closed_classes(moves)
     paying = np.unique(classes[(classes >= 0) & (rewards != 0)])
     if len(paying):
@@ -55,11 +57,14 @@ def best_total(moves: Sparse, rewards: Floats, guess: Ints) -> tuple[Ints, Float
         rewards: (S, A); −inf where forbidden.
         guess: A good policy, which need not end.
     """
-    moves, (size, width) = _tidy(moves), rewards.shape
-    states, idle = np.arange(size), _idle_pairs(moves, rewards)
+    moves = _tidy(moves)
+    size, width = rewards.shape
+    states = np.arange(size)
+    idle = _idle_pairs(moves, rewards)
     may_stop = np.asarray(idle.any(axis=1))
     policy, stopped = _ending(moves, rewards, guess, may_stop)
-    solver, values = FixedPoint(1.0), np.zeros(size)
+    solver = FixedPoint(1.0)
+    values = np.zeros(size)
     for _ in range(_MAX_IMPROVEMENTS):
         chain = _tidy(sparse.diags_array(1.0 * ~stopped) @ moves[states * width + policy])
         if (cyclic := closed_classes(chain) >= 0).any():
@@ -98,8 +103,10 @@ def _ending(moves: Sparse, rewards: Floats, policy: Ints, may_stop: Bools) -> tu
 def _idle_pairs(moves: Sparse, rewards: Floats) -> Bools:
     """The pairs after which one can go on for ever, or end, with no reward or cost at all."""
     idle = rewards == 0
-    pairs, left = np.flatnonzero(idle), idle.sum(axis=1)
-    arriving, lost = moves[pairs].T.tocsr(), np.flatnonzero(left == 0)
+    pairs = np.flatnonzero(idle)
+    left = idle.sum(axis=1)
+    arriving = moves[pairs].T.tocsr()
+    lost = np.flatnonzero(left == 0)
     while len(lost):
         hit = np.unique(pairs[arriving[lost].indices])
         hit = hit[idle.flat[hit]]
@@ -112,8 +119,11 @@ def _idle_pairs(moves: Sparse, rewards: Floats) -> Bools:
 
 def _reaching(graph: Sparse, goals: Bools) -> Ints:
     """Each node's next on a shortest path to a goal: n at a goal, and below 0 with no path."""
-    size, back, found = len(goals), graph.T.tocsr(), np.flatnonzero(goals)
-    indices, offsets = np.append(back.indices, found), np.append(back.indptr, back.nnz + len(found))
+    size = len(goals)
+    back = graph.T.tocsr()
+    found = np.flatnonzero(goals)
+    indices = np.append(back.indices, found)
+    offsets = np.append(back.indptr, back.nnz + len(found))
     arrays = np.ones(len(indices)), indices.astype(np.int32), offsets.astype(np.int32)
     return np.asarray(
         csgraph.breadth_first_order(sparse.csr_array(arrays, (size + 1,) * 2), size)[1][:size]

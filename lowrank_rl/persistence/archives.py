@@ -43,7 +43,8 @@ def open_archive(path: PathLike, kind: str) -> Iterator[Archive]:
     arrays = _files.read_arrays(path)
     try:
         header = json.loads(arrays.pop("header").tobytes())
-        ours, version = header["format"] == FORMAT, int(header["version"])
+        ours = header["format"] == FORMAT
+        version = int(header["version"])
     except (KeyError, ValueError, TypeError):
         ours = False
     if not ours:

@@ -55,6 +55,7 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
 def _from_version_3(header: Header, arrays: Arrays) -> None:
     """Its policies each kept their own returns. Those of its report carry over, as one match."""
     _add_encodings(arrays)
+    _name_optimizers(arrays)
     if (judge := header.pop("judge", None)) is None:
         return
     for name in [name for name in arrays if name.startswith("judge.")]:
@@ -83,6 +84,18 @@ def _from_version_3(header: Header, arrays: Arrays) -> None:
     plan = {"length": judge["trials"]["length"], "is_table": is_disputed}
     seeds = {"root": judge["trials"]["seed"]}
     header["evaluator"] = {"seeds": seeds, "plan": plan, "standing": standing}
+
+
+def _name_optimizers(arrays: Arrays) -> None:
+    """There was one optimizer for models, whose policy was the learner's own."""
+    for learner in ("learner.", "learner.vectors."):
+        if f"{learner}rewards" not in arrays:
+            continue
+        for name in [name for name in arrays if name.startswith(f"{learner}policy.")]:
+            arrays[name.replace("policy", "newton", 1)] = arrays.pop(name)
+        arrays[f"{learner}first"] = np.array("newton")
+        arrays[f"{learner}is_narrowed"] = np.array(False)
+        arrays[f"{learner}proposed"] = arrays[f"{learner}losers"] = np.zeros(0, str)
 
 
 def _add_encodings(arrays: Arrays) -> None:
@@ -131,7 +144,8 @@ def _as_actor_critic(header: Header, arrays: Arrays) -> None:
     arrays["learner.rewards"] = np.zeros((2, 0))
     if not function:
         return
-    width, codec = Codec(header["observation_space"], "").width, Codec(header["action_space"], "")
+    width = Codec(header["observation_space"], "").width
+    codec = Codec(header["action_space"], "")
     policy = {f"function.{name}": array for name, array in function.items()}
     policy |= {"kind": np.array("actor-critic"), "units": arrays.pop("learner.units")}
     policy |= {"states.circles": np.zeros((2, 0), int), "states.memory": np.zeros(2, int)}
@@ -152,7 +166,8 @@ def _is_of_table(name: str) -> bool:
 def _with_bounds(space: Header) -> Header:
     if "parts" in space:
         return space | {"parts": [_with_bounds(part) for part in space["parts"]]}
-    low, counts = np.array(space["start"], float), np.array(space["n"])
+    low = np.array(space["start"], float)
+    counts = np.array(space["n"])
     ends = {"low": low.ravel().tolist(), "high": (low + counts - 1).ravel().tolist()}
     kind = {"dtype": space["dtype"]} if "dtype" in space else {"dtype": "int64", "plain": True}
     return {"shape": list(counts.shape)} | ends | kind

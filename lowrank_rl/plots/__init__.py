@@ -11,14 +11,14 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._files import PathLike
 from lowrank_rl.agents.agent import Agent, evaluator_of, learner_of
-from lowrank_rl.algorithms.replay import ReplayLearner
-from lowrank_rl.algorithms.tables import TableLearner
 from lowrank_rl.estimation import Estimate, FactoredMatrix, diagnostics
 from lowrank_rl.estimation.paper import assumptions, spectral
 from lowrank_rl.estimation.paper.anchors import leverage_scores
 from lowrank_rl.evaluation.decisions import DecisionVerdict
 from lowrank_rl.experiments import tables
 from lowrank_rl.grids.discretize import Discretize
+from lowrank_rl.learners.replay import ReplayLearner
+from lowrank_rl.learners.tables import TableLearner
 from lowrank_rl.plots import panels, reports, views
 from lowrank_rl.plots.figures import saved, with_panels
 

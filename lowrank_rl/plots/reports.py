@@ -7,11 +7,11 @@ import numpy as np
 
 from lowrank_rl.agents.agent import Agent, policy_of, reader_of
 from lowrank_rl.agents.records import Round
-from lowrank_rl.algorithms.policies import Observed
 from lowrank_rl.data.store import joined
 from lowrank_rl.evaluation.report import NAMES, Report
 from lowrank_rl.evaluation.statistics import interval
 from lowrank_rl.plots.panels import literal, say
+from lowrank_rl.representation.observed import Observed
 
 _MOST_TOTALS = 8
 _MOST_ACTIONS = 12

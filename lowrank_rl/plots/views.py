@@ -9,12 +9,13 @@ import numpy as np
 from lowrank_rl import _checks
 from lowrank_rl._types import Floats, Ints
 from lowrank_rl.agents.agent import Agent, learner_of, policy_of, reader_of
-from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
-from lowrank_rl.algorithms.model_based.policy import ActorCritic
-from lowrank_rl.algorithms.model_based.states import StateMap
-from lowrank_rl.algorithms.policies import Observed, Policy
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.grids.route import GridRoute
+from lowrank_rl.learners.vectors.learner import VectorLearner
+from lowrank_rl.policies.actor_critic import ActorCritic
+from lowrank_rl.policies.policy import Policy
+from lowrank_rl.representation.observed import Observed
+from lowrank_rl.representation.states import StateMap
 from lowrank_rl.simulators.routes.route import own_route
 from lowrank_rl.spaces.problem import spaces_of
 
@@ -50,7 +51,7 @@ def of(
     """See `plots.policy`."""
     if not isinstance(agent, Agent):
         raise TypeError(f"agent is a {type(agent).__name__}; pass an agent, such as LoRaPI(env).")
-    if isinstance(learner := learner_of(agent), ModelBasedLearner) and grid is None:
+    if isinstance(learner := learner_of(agent), VectorLearner) and grid is None:
         axes, read = _with_no_grid(
             learner, policy_of(agent), [x.names for x in reader_of(agent).sides]
         )
@@ -90,8 +91,10 @@ def _named(name: str, columns: Sequence[Any]) -> dict[str, Any]:
 
 
 def _of_table(agent: Agent, grid: Discretize | None) -> tuple[list[Axis], Read]:
-    policy, values = np.atleast_2d(agent.policy), np.atleast_2d(agent.values)
-    spaces, route = spaces_of(agent), None if grid is None else own_route(grid)
+    policy = np.atleast_2d(agent.policy)
+    values = np.atleast_2d(agent.values)
+    spaces = spaces_of(agent)
+    route = None if grid is None else own_route(grid)
     states, actions = spaces.coordinates
     ticks: list[Floats] = [np.arange(side) for side in states.sides]
     if spaces.layout:
@@ -120,18 +123,17 @@ def _nodes(layout: Any, periodic: Any) -> list[Floats]:
 
 
 def _with_no_grid(
-    learner: ModelBasedLearner, policy: Policy, names: list[list[str]]
+    learner: VectorLearner, policy: Policy, names: list[list[str]]
 ) -> tuple[list[Axis], Read]:
     """Over the range that was seen. A cosine and its sine are drawn as their angle."""
-    spaces, labels = learner.task.spaces, names[0]
+    spaces = learner.task.spaces
+    labels = names[0]
     if not len(seen := learner.store.all().states):
         raise ValueError(
             "The agent has seen no state yet, so there is no range to draw; learn first."
         )
-    some, critic = (
-        seen[:: -(-len(seen) // 2000)],
-        policy if isinstance(policy, ActorCritic) else learner.policy,
-    )
+    some = seen[:: -(-len(seen) // 2000)]
+    critic = policy if isinstance(policy, ActorCritic) else learner.policy
     state_map = critic.state_map if isinstance(critic, ActorCritic) else StateMap.plain(len(labels))
     circles = state_map.encoding.sources[state_map.circles]
     alone = np.setdiff1d(np.arange(len(labels)), circles)

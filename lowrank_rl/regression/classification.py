@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from lowrank_rl._settings import Settings
 from lowrank_rl._types import Bools, Floats
+from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.regression import features as kernels
 from lowrank_rl.regression.features import Features
 from lowrank_rl.regression.functions import Function, Scale
@@ -39,7 +39,8 @@ class Classifier:
         rows = np.append(
             marked, rng.permutation(np.flatnonzero(~flags))[: 2 * settings.search_rows]
         )
-        labels, scale = flags[rows], Scale.of(inputs)
+        labels = flags[rows]
+        scale = Scale.of(inputs)
         counts = np.bincount(flags)[1 * labels] / np.bincount(labels)[1 * labels]
         points = scale(inputs[rows])
 
@@ -75,7 +76,8 @@ class _Labelled:
         """With anchors from the pool, and a prior that is stronger where chance rules."""
         metric = metric / max(2, self._spread(metric) / _WIDEST)
         features = Features.of(pool, metric, self.settings.end_anchors, rng)
-        design, best = features(self.points), _Fit(-np.inf, features, np.zeros(0))
+        design = features(self.points)
+        best = _Fit(-np.inf, features, np.zeros(0))
         for ridge in self.settings.end_ridge * 10.0 ** np.arange(4):
             root = ridge * features.root
             weights, evidence = kernels.logistic_regression(design, self.labels, self.counts, root)
@@ -86,7 +88,8 @@ class _Labelled:
 
     def refined(self, best: _Fit, rng: np.random.Generator) -> _Fit:
         """A small region needs anchors of its own, and a shorter kernel. They go where it errs."""
-        count, power = self.settings.end_anchors, self.settings.metric_power
+        count = self.settings.end_anchors
+        power = self.settings.metric_power
         for _ in range(_REFINEMENTS):
             _, features, weights = best
             misses = np.abs(special.expit(features(self.points) @ weights[:, 0]) - self.labels)

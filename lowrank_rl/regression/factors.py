@@ -7,13 +7,14 @@ squares, with the prior w ~ N(0, I), from spectral estimates of what the fit sti
 import numpy as np
 from scipy import linalg, sparse
 
-from lowrank_rl._settings import Settings
 from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.regression.functions import Scale
 from lowrank_rl.regression.rows import least_squares
 
 _SIGNIFICANT = 3.5  # standard errors
 _SWEEPS = 6
+_CLEAR_FACTOR = 0.1  # the variance of its effect in a row, over that of the noise
 
 
 def category_factors(
@@ -38,8 +39,10 @@ def category_factors(
     """
     rows = _distinct(np.column_stack([codes, points, targets]))
     lifted = np.column_stack([np.ones(len(rows)), points[rows]])
-    codes, targets = codes[rows], targets[rows]
-    count, products = len(known), known[codes][:, :, None] * lifted[:, None]
+    codes = codes[rows]
+    targets = targets[rows]
+    count = len(known)
+    products = known[codes][:, :, None] * lifted[:, None]
     common = np.column_stack([lifted, lifted[:, 1:] ** 2, products.reshape(len(codes), -1)])  # of f
     common = common if controls is None else np.hstack([common, controls[rows]])
     sums = sparse.csr_array(
@@ -50,7 +53,9 @@ def category_factors(
     if not (blocks := _affected(lifted, sums, errors)).any():
         return np.zeros((count, 0))
     used = blocks.any(axis=0)
-    targets, errors, blocks = errors[:, used], errors[:, used], blocks[:, used]
+    targets = errors[:, used]
+    errors = errors[:, used]
+    blocks = blocks[:, used]
     factors = strengths = np.zeros((count, 0))
     while (room := min(settings.most_factors - known.shape[1], count - 1) - factors.shape[1]) > 0:
         new = _spectral(lifted, sums, errors, blocks, settings.factor_margin)[:, :room]
@@ -64,7 +69,9 @@ def category_factors(
     if not factors.size:
         return factors
     sizes, turn = np.linalg.eigh(strengths)
-    return np.asarray(factors @ turn[:, sizes > 1e-3 * sizes[-1]][:, ::-1])
+    # An output with no noise makes its factor far the strongest, and must not crowd out the others.
+    is_kept = sizes > min(1e-3 * sizes[-1], _CLEAR_FACTOR)
+    return np.asarray(factors @ turn[:, is_kept][:, ::-1])
 
 
 def ignores_order(
@@ -180,7 +187,8 @@ def _spectral(
     inputs, outputs = np.nonzero(blocks)
     errors = errors / (errors.std(axis=0) + 0.03)
     scores = lifted[:, inputs] * np.clip(errors, -4, 4)[:, outputs]
-    totals, counts = sums @ scores, sums.sum(axis=1)
+    totals = sums @ scores
+    counts = sums.sum(axis=1)
     shares = 1 / np.sqrt(counts + counts.mean())
     own = scores * (shares @ sums)[:, None]
     values, vectors = np.linalg.eigh((totals.T * shares**2) @ totals - own.T @ own)
@@ -201,11 +209,14 @@ def _alternated(
     factors: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """The factors, the mean precision that a row lends them, and the errors."""
-    (count, rank), n = factors.shape, len(codes)
-    covariances, errors = np.zeros((count, rank, rank)), np.zeros_like(targets)
+    count, rank = factors.shape
+    n = len(codes)
+    covariances = np.zeros((count, rank, rank))
+    errors = np.zeros_like(targets)
     moments = np.stack([sums @ (lifted * each[:, None]) for each in lifted.T], axis=1)
     for _ in range(_SWEEPS):
-        precisions, scores = np.zeros((n, rank, rank)), np.zeros((n, rank))
+        precisions = np.zeros((n, rank, rank))
+        scores = np.zeros((n, rank))
         for output, target in enumerate(targets.T):
             x = lifted[:, blocks[:, output]]
             size = rank * x.shape[1]
@@ -229,5 +240,6 @@ def _alternated(
         factors -= factors.mean(axis=0)
         root = np.linalg.cholesky(factors.T @ factors / count + covariances.mean(axis=0))
         whiten = np.linalg.inv(root)
-        factors, covariances = factors @ whiten.T, whiten @ covariances @ whiten.T
+        factors = factors @ whiten.T
+        covariances = whiten @ covariances @ whiten.T
     return factors, root.T @ precisions.mean(axis=0) @ root, errors

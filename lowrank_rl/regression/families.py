@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_rl._settings import Settings
+from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.regression.features import Ridge
 from lowrank_rl.regression.rows import Rows
 from lowrank_rl.regression.term_search import Dictionary, refitted, sparse_terms
@@ -54,6 +54,7 @@ def _root_of(family: Family) -> Family:
     return Family(find, lambda terms, rows: family.refit(terms, squared(rows)))
 
 
-SPARSE, PRODUCTS = Family(sparse_terms, refitted), Family(_all_products, _shrunk)
+SPARSE = Family(sparse_terms, refitted)
+PRODUCTS = Family(_all_products, _shrunk)
 FAMILIES = (SPARSE, _root_of(SPARSE), PRODUCTS, _root_of(PRODUCTS))
 """The simplest first. A kernel may then be added to any of them, or take its place."""

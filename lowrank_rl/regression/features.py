@@ -1,5 +1,6 @@
 """Kernel regression on points of any dimension, anchored where leverage is high."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -52,17 +53,21 @@ class Features:
 
     def __call__(self, points: Floats) -> Floats:
         """(n, features), in single precision."""
-        x, z = self._lift(points), self._lifted[1]
+        x = self._lift(points)
+        z = self._lifted[1]
         values = np.empty((len(points), len(self)), np.float32)
-        values[:, 0], values[:, 1 : -len(z.T)] = 1, points
+        values[:, 0] = 1
+        values[:, 1 : -len(z.T)] = points
         np.reciprocal(x @ z, out=values[:, -len(z.T) :])
         return values
 
     def times(self, points: Floats, weights: Floats) -> Floats:
         """φ(points) @ weights, with no (n, features) array."""
-        split, weights = -len(self.anchors), weights.astype(np.float32)
+        split = -len(self.anchors)
+        weights = weights.astype(np.float32)
         points = points.astype(np.float32, copy=False)
-        x, values = self._lift(points), weights[:1].T + weights[1:split].T @ points.T
+        x = self._lift(points)
+        values = weights[:1].T + weights[1:split].T @ points.T
         for start in range(0, len(points), _BLOCK):
             block = x[start : start + _BLOCK] @ self._lifted[1]
             values.T[start : start + _BLOCK] += np.reciprocal(block, out=block) @ weights[split:]
@@ -144,14 +149,16 @@ class Ridge:
         whiten = linalg.lapack.dtrtri(linalg.cholesky(gram))[0]
         turned = root @ whiten
         values, vectors = np.linalg.eigh(turned.T @ turned)
-        self._values, self._vectors = np.maximum(values, 1e-14 * values[-1]), whiten @ vectors
+        self._values = np.maximum(values, 1e-14 * values[-1])
+        self._vectors = whiten @ vectors
 
     def __call__(self, targets: Floats) -> tuple[Floats, float]:
         """The weights, (features, outputs), at the λ of most evidence, and that log evidence."""
         n = len(targets)
         blocks = row_blocks(n, len(self._values) // 4)
         scores = self._vectors.T @ sum(self._design[rows].T @ targets[rows] for rows in blocks)
-        shrunk, squares = 1 / (1 + _RIDGES[:, None] * self._values), np.sum(targets**2, 0)
+        shrunk = 1 / (1 + _RIDGES[:, None] * self._values)
+        squares = np.sum(targets**2, 0)
         errors = np.maximum(squares - shrunk @ scores**2, 1e-10 * squares + 1e-30)
         evidences = np.log(1 - shrunk + 1e-300).sum(axis=1, keepdims=True) - n * np.log(errors)
         total = float(evidences.max(axis=0)[squares > 0].sum() / 2)
@@ -163,7 +170,8 @@ def logistic_regression(
 ) -> tuple[Floats, float]:
     """The most probable weights for the prior N(0, (Rᵀ R)⁻¹), and Laplace's log evidence."""
     design = linalg.solve_triangular(root, design.T.astype(float), trans=1).T
-    weights, signs = np.zeros(design.shape[1]), 2.0 * labels - 1
+    weights = np.zeros(design.shape[1])
+    signs = 2.0 * labels - 1
 
     def cost(weights: Floats) -> float:
         return float(weights @ weights / 2 - counts @ special.log_expit(signs * (design @ weights)))
@@ -182,3 +190,22 @@ def logistic_regression(
         weights -= step
     evidence = -cost(weights) - np.log(np.diag(factor[0])).sum()
     return np.asarray(linalg.solve_triangular(root, weights)), float(evidence)
+
+
+def ridge_solver(
+    design: Floats, features: Features, ridge: float, linear: bool = False
+) -> Callable[[Floats], Floats]:
+    """From Φᵀ y to the weights. If `linear`, those of the anchors are 0."""
+    used = len(features) - len(features.anchors) * linear
+    root = features.root[:used, :used]
+    design = design[:, :used]
+    solve = functools.partial(
+        linalg.cho_solve, linalg.cho_factor(design.T @ design + ridge * root.T @ root)
+    )
+
+    def weights(scores: Floats) -> Floats:
+        found = np.zeros_like(scores)
+        found[:used] = solve(scores[:used])
+        return found
+
+    return weights

@@ -24,7 +24,9 @@ class Scale:
     @classmethod
     def of(cls, rows: Floats) -> Self:
         """A column that varies by no more than rounding becomes 0."""
-        low, high, spread = rows.min(axis=0), rows.max(axis=0), rows.std(axis=0)
+        low = rows.min(axis=0)
+        high = rows.max(axis=0)
+        spread = rows.std(axis=0)
         varied = high - low > rounding_error(rows)
         return cls(rows.mean(axis=0), varied / np.where(varied, spread, 1), low, high)
 

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from lowrank_rl._settings import Settings
 from lowrank_rl._types import Bools, Floats
+from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.regression.classification import Classifier
 
 _TOLD = 0.2  # the least mean chance, on the rows that had the jump

@@ -7,7 +7,15 @@ import numpy as np
 
 from lowrank_rl._types import Floats, Ints
 
-_FEWEST_PAIRS = 20
+FEWEST_PAIRS = 20
+"""With common random numbers, for anything to be concluded from them."""
+
+
+def paired_rows(noise_ids: Ints) -> Ints:
+    """The two rows of each pair that shares a number other than 0, (2, pairs)."""
+    order = np.argsort(noise_ids, kind="stable")
+    same = np.flatnonzero((np.diff(noise_ids[order]) == 0) & (noise_ids[order[1:]] != 0))
+    return np.array([order[same], order[same + 1]])
 
 
 @dataclass(frozen=True)
@@ -36,9 +44,7 @@ class Rows:
     @classmethod
     def of(cls, points: Floats, targets: Floats, noise_ids: Ints, weights: Floats) -> Self:
         """With its pairs found."""
-        order = np.argsort(noise_ids, kind="stable")
-        same = np.flatnonzero((np.diff(noise_ids[order]) == 0) & (noise_ids[order[1:]] != 0))
-        return cls(points, targets, noise_ids, weights, np.array([order[same], order[same + 1]]))
+        return cls(points, targets, noise_ids, weights, paired_rows(noise_ids))
 
     def select(self, chosen: Ints) -> "Rows":
         """Some of them."""
@@ -48,7 +54,7 @@ class Rows:
     def measured(self, errors: Floats) -> Self:
         """With the ρ of these errors, if it is high enough to be of use."""
         a, b = (errors * self.weights)[self.pairs]
-        found = 2 * a @ b / (a @ a + b @ b + 1e-300) if len(a) >= _FEWEST_PAIRS else 0
+        found = 2 * a @ b / (a @ a + b @ b + 1e-300) if len(a) >= FEWEST_PAIRS else 0
         return replace(self, correlation=min(found, 0.999) if found > 0.5 else 0.0)
 
     def whitened(self, columns: Floats) -> Floats:
@@ -65,7 +71,8 @@ class Rows:
             a, b = rows[self.pairs]
             means = (a + b) / (4 + 4 * self.correlation) ** 0.5
             halves = (a - b) / (4 - 4 * self.correlation) ** 0.5
-            rows[self.pairs[0]], rows[self.pairs[1]] = means + halves, means - halves
+            rows[self.pairs[0]] = means + halves
+            rows[self.pairs[1]] = means - halves
         return rows
 
 
@@ -85,7 +92,8 @@ def spread_features(points: Floats) -> Floats:
 
 def sizes_at(points: Floats, weights: Floats) -> Floats:
     """exp(spread_features · W), (n, outputs), which is never much above an output's spread."""
-    x, (linear, bent) = np.clip(points.T, -5, 5), np.split(weights[1:].astype(points.dtype), 2)
+    x = np.clip(points.T, -5, 5)
+    linear, bent = np.split(weights[1:].astype(points.dtype), 2)
     logs = linear.T @ x + bent.T @ np.abs(x) + weights[:1].T.astype(points.dtype)
     return np.asarray(np.exp(np.minimum(logs, 1, out=logs), out=logs).T)
 
@@ -97,7 +105,8 @@ def error_sizes(points: Floats, errors: Floats) -> Floats:
         points: Standardised, (n, d).
         errors: (n, outputs).
     """
-    design, sizes = spread_features(points), np.abs(errors) + 1e-30
+    design = spread_features(points)
+    sizes = np.abs(errors) + 1e-30
     prior = np.diag([0.0, *[design.shape[1] / 4] * (design.shape[1] - 1)])
     inverse = np.linalg.pinv(design.T @ design + prior, hermitian=True)
     weights = inverse @ (design.T @ np.log(sizes + 0.1 * np.median(sizes, axis=0)))

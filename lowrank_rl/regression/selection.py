@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lowrank_rl import _files
-from lowrank_rl._settings import Settings
 from lowrank_rl._types import Arrays, Bools, Floats, Ints
+from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.regression import features as kernels
 from lowrank_rl.regression.families import SPARSE, Family
 from lowrank_rl.regression.features import Features, Ridge
@@ -86,13 +86,16 @@ class Selection:
     """
 
     def __init__(self, data: Data, families: Sequence[Family], settings: Settings) -> None:
-        self.data, self._settings, scale = data, settings, Scale.of(data.inputs)
+        self.data = data
+        self._settings = settings
+        scale = Scale.of(data.inputs)
         # Price times quantity is one term only if each keeps its own zero.
         centre = scale.centre * (np.abs(scale.centre) * scale.factor > 3)
         points = scale(data.inputs)
         copies = np.tril(points.T @ points > (1 - 1e-10) * len(points), -1).any(axis=1)
         self._scale = replace(scale, centre=centre, factor=scale.factor * ~copies)
-        self._points, n = self._scale(data.inputs), len(data.inputs)
+        self._points = self._scale(data.inputs)
+        n = len(data.inputs)
         order = np.argsort(data.draws, kind="stable")
         count = int(settings.held_out_share * n) * (n >= _FEWEST_TO_CHOOSE)
         self.held_out: Bools = np.isin(np.arange(n), order[:count])
@@ -119,7 +122,8 @@ class Selection:
                 break
             for output in again:
                 self._choices[output] = self._chosen(int(output))
-            before, self.predictions = self.weights, self._predicted()
+            before = self.weights
+            self.predictions = self._predicted()
 
     def _predicted(self) -> Floats:
         return Terms.joined([terms for terms, _ in self._choices])(self._points)
@@ -132,8 +136,11 @@ class Selection:
 
         An error's size may follow the inputs, and the size of the prediction, as in a gamma model.
         """
-        targets, merits, n = self.data.targets, self.data.merits, len(self._points)
-        errors, sizes = targets - self.predictions, np.empty(targets.shape)
+        targets = self.data.targets
+        merits = self.data.merits
+        n = len(self._points)
+        errors = targets - self.predictions
+        sizes = np.empty(targets.shape)
         better = np.flatnonzero((np.arange(n) >= n // 2) & (merits >= np.median(merits[n // 2 :])))
         spreads = np.abs(targets - (usual := np.median(targets[better], axis=0)))
         near = np.quantile(spreads[better], 0.75, axis=0) + 1e-6 * spreads.mean(axis=0) + 1e-30
@@ -155,18 +162,22 @@ class Selection:
         )
 
     def _chosen(self, output: int) -> tuple[Terms, Family | None]:
-        rows, settings = self._rows(output), self._settings
+        rows = self._rows(output)
+        settings = self._settings
         line = self._line(rows)
         rows = rows.measured(rows.targets - line(self._points)[:, 0])
         best: tuple[Terms, Family | None] = line, None
         dictionary = self._dictionary.having(self._choices[output][0])
-        some, train, least = rows.select(self._some), rows.select(self._train), np.inf
+        some = rows.select(self._some)
+        train = rows.select(self._train)
+        least = np.inf
         for family in self._families:
             if (terms := family.find(some, dictionary, settings)) is not None:
                 terms = family.refit(terms, train) if len(self._train) > len(self._some) else terms
                 error = self.error(terms(self._points[self.held_out])[:, 0], output)
                 if error < (1 - settings.least_gain) * least:
-                    best, least = (terms, family), error
+                    best = (terms, family)
+                    least = error
             if least < settings.exact:
                 break
         return best
@@ -222,7 +233,9 @@ class Selection:
 
     def _kernel_uses(self, rng: np.random.Generator) -> tuple[Features | None, Ints]:
         """For each output 0 for no kernel, 1 for one on what is left, and 2 for one alone."""
-        settings, targets, held = self._settings, self.data.targets, self.held_out
+        settings = self._settings
+        targets = self.data.targets
+        held = self.held_out
         uses = np.zeros(targets.shape[1], int)
         if not (held.any() and settings.model_anchors):
             return None, uses

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from lowrank_rl._settings import Settings
 from lowrank_rl._types import Floats, Ints
+from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.regression.rows import Rows, least_squares
 from lowrank_rl.regression.terms import Terms
 
@@ -29,11 +29,14 @@ class Dictionary:
     """
 
     def __init__(self, points: Floats, hints: Sequence[Floats] = ()) -> None:
-        width, self.hints = points.shape[1], hints
+        width = points.shape[1]
+        self.hints = hints
         planes = [sign * each for each in hints for sign in (1, -1)]
         jumps = [False] * len(planes)
         for axis, column in enumerate(points.T):
-            knots, low, high = np.unique(np.quantile(column, _KNOTS)), column.min(), column.max()
+            knots = np.unique(np.quantile(column, _KNOTS))
+            low = column.min()
+            high = column.max()
             if not ((column > low) & (column < high)).any():
                 continue
             near = 1e-4 * (high - low)
@@ -80,10 +83,8 @@ def sparse_terms(rows: Rows, dictionary: Dictionary, settings: Settings) -> Term
             break
         before = np.count_nonzero(found.planes[:-1])
         found = _polished(found, rows, search.price)
-        turned, found = (
-            np.count_nonzero(found.planes[:-1]) > before,
-            _pruned(found, rows, search.price),
-        )
+        turned = np.count_nonzero(found.planes[:-1]) > before
+        found = _pruned(found, rows, search.price)
         if not turned:
             break
         dictionary = dictionary.having(found)
@@ -106,17 +107,23 @@ class _Forward:
     """Orthogonal least squares. A rough score picks a shortlist, whose gains are found exactly."""
 
     def __init__(self, rows: Rows, dictionary: Dictionary, settings: Settings) -> None:
-        self._rows, self._dictionary, self.terms = rows, dictionary, dictionary.start
-        n, first = len(rows.targets), len(self.terms.planes)
+        self._rows = rows
+        self._dictionary = dictionary
+        self.terms = dictionary.start
+        n = len(rows.targets)
+        first = len(self.terms.planes)
         self._most = first + min(settings.grown(settings.most_terms, 2 * n), n // 4)
-        self.price, self._units = settings.term_penalty * np.log(n), list(dictionary.units)
+        self.price = settings.term_penalty * np.log(n)
+        self._units = list(dictionary.units)
         basis = linalg.orth(rows.whitened(dictionary.units[:first].T), 1e-6)
-        self._basis, self._size = np.zeros((self._most + 1, n)), basis.shape[1]
+        self._basis = np.zeros((self._most + 1, n))
+        self._size = basis.shape[1]
         self._basis[: self._size] = basis.T
         self._errors = self._novel(targets := rows.whitened(rows.targets))
         self._floor = settings.exact * 1e-2 * np.sum((targets - targets.mean()) ** 2) + 1e-30
         self._parents, self._norms = np.zeros((0, n), np.float32), np.zeros((0, len(self._units)))
-        self._of_parents, self._seeks_oblique = list[Ints](), len(dictionary.white[1].T) > 1
+        self._of_parents = list[Ints]()
+        self._seeks_oblique = len(dictionary.white[1].T) > 1
         self._offer(self.terms.factors)
         hinted = first + np.arange(2 * min(len(dictionary.hints), 2))
         self._offer(
@@ -172,7 +179,8 @@ class _Forward:
 
     def _with_plane(self, others: Ints, plane: Floats) -> Ints:
         """The factors of a term that has a new kink."""
-        planes, jumps = np.column_stack([self.terms.planes, plane]), self.terms.jumps
+        planes = np.column_stack([self.terms.planes, plane])
+        jumps = self.terms.jumps
         self.terms = replace(self.terms, planes=planes, jumps=np.append(jumps, False))
         self._units.append(np.maximum(self._dictionary.lifted @ plane, 0))
         return np.append(others, len(self._units) - 1)
@@ -184,7 +192,8 @@ class _Forward:
         """
         if self._is_done or not self._seeks_oblique:
             return False
-        lifted, (white, whiten) = self._dictionary.lifted, self._dictionary.white
+        lifted = self._dictionary.lifted
+        white, whiten = self._dictionary.white
         values, vectors = np.linalg.eigh((white.T * self._rows.pulled_back(self._errors)) @ white)
         normal = whiten @ vectors[:, np.abs(values).argmax()]
         plane = np.append(normal, -np.median(lifted[:, :-1] @ normal))
@@ -204,7 +213,8 @@ class _Forward:
             np.float32
         )
         scores = ((self._parents * pulled) @ self._dictionary.novel.T) ** 2 / self._norms
-        count, first = scores.shape[1], len(self.terms.planes)
+        count = scores.shape[1]
+        first = len(self.terms.planes)
         plain = scores * (np.arange(count) < first)  # a polynomial term always gets a hearing
         listed = np.union1d(*(_largest(each.ravel(), _SHORTLIST // 2) for each in (scores, plain)))
         factors = np.array(
@@ -214,7 +224,9 @@ class _Forward:
         for added in range(3):
             gains, novel = self._gains(columns)
             best = int((gains - self.price * (factors[:, -1] >= first)).argmax())
-            chosen, gain, direction = factors[best], gains[best], novel[:, best]
+            chosen = factors[best]
+            gain = gains[best]
+            direction = novel[:, best]
             if gain > self.price / 2 and (unit := listed[best] % count) >= first:
                 chosen, gain, direction = self._moved(chosen, unit, gain, direction)
             if gain < self.price or len(self.terms.factors) >= self._most:
@@ -231,7 +243,8 @@ class _Forward:
         if self.terms.jumps[place := unit - len(self.terms.planes)]:
             return factors, gain, direction
         others = np.delete(factors, np.flatnonzero(factors == unit)[0])
-        parent, plane = self._column(np.append(others, 0)), self.terms.planes[:, place]
+        parent = self._column(np.append(others, 0))
+        plane = self.terms.planes[:, place]
         # Its own axes; then all of them; then the two that those leaned on most.
         counts = [
             *dict.fromkeys(
@@ -250,11 +263,13 @@ class _Forward:
         known: tuple[float, Floats] | None = None,
     ) -> tuple[float, Floats, Floats]:
         """The gain, the plane and the novel part of the best kink on each count of axes in turn."""
-        lifted, (gain, direction) = self._dictionary.lifted, known or (0.0, parent)
+        lifted = self._dictionary.lifted
+        gain, direction = known or (0.0, parent)
         best = gain, plane, direction
         for count in counts:
             free = np.append(np.argsort(-np.abs(plane[:-1]))[:count], len(plane) - 1)
-            plane, cost = best[1] if best[0] else plane, (count - 1) * self.price / 4
+            plane = best[1] if best[0] else plane
+            cost = (count - 1) * self.price / 4
             for _ in range(3):
                 side = self._rows.whitened(
                     lifted[:, free] * (parent * (lifted @ plane > 0))[:, None]
@@ -271,7 +286,8 @@ class _Forward:
                 gains, novel = self._gains(self._rows.whitened(hinges * parent[:, None]))
                 active = np.count_nonzero(hinges, axis=0)
                 gains[np.minimum(active, len(lifted) - active) < _FEWEST] = 0
-                plane, top = tried[:, gains.argmax()], gains.max() - cost
+                plane = tried[:, gains.argmax()]
+                top = gains.max() - cost
                 if top < 0.7 * best[0]:
                     break
                 if top > best[0] and (count <= max(2, counts[0])):
@@ -285,7 +301,8 @@ def _largest(scores: Floats, count: int) -> Ints:
 
 def _pruned(terms: Terms, rows: Rows, price: float) -> Terms:
     """Less the terms that the others can stand in for. A linear one need gain less to stay."""
-    design, targets = rows.whitened(terms.design(rows.points)), rows.whitened(rows.targets)
+    design = rows.whitened(terms.design(rows.points))
+    targets = rows.whitened(rows.targets)
     design /= np.linalg.norm(design, axis=0) + 1e-100
     inverse = np.linalg.inv(design.T @ design + 1e-10 * np.eye(design.shape[1]))
     weights = inverse @ (design.T @ targets)
@@ -294,20 +311,17 @@ def _pruned(terms: Terms, rows: Rows, price: float) -> Terms:
         len(errors) - len(weights), 1
     )
     linear = (terms.factors[:, 1] == 0) & (terms.factors[:, 2] < len(terms.planes))
-    bars, kept = (
-        np.where(linear, price / 5, price / 2) * noise + 1e-300,
-        np.ones(len(weights), bool),
-    )
+    bars = np.where(linear, price / 5, price / 2) * noise + 1e-300
+    kept = np.ones(len(weights), bool)
     while True:
         worth = weights**2 / (np.abs(inverse.diagonal()) + ~kept) / bars
         worth[~kept | (terms.factors[:, 2] == 0)] = np.inf
         if worth[drop := worth.argmin()] >= 1:
             return terms.select(np.flatnonzero(kept))
-        column, kept[drop] = inverse[:, drop] / inverse[drop, drop], False
-        weights, inverse = (
-            weights - column * weights[drop],
-            inverse - np.outer(column, inverse[drop]),
-        )
+        column = inverse[:, drop] / inverse[drop, drop]
+        kept[drop] = False
+        weights = weights - column * weights[drop]
+        inverse = inverse - np.outer(column, inverse[drop])
 
 
 def _polished(terms: Terms, rows: Rows, price: float) -> Terms:
@@ -315,7 +329,8 @@ def _polished(terms: Terms, rows: Rows, price: float) -> Terms:
 
     In each step, one of them may turn towards a further axis, if a score test speaks for that.
     """
-    lifted, first = np.column_stack([rows.points, np.ones(len(rows.points))]), len(terms.planes)
+    lifted = np.column_stack([rows.points, np.ones(len(rows.points))])
+    first = len(terms.planes)
     free = (terms.planes != 0) & ~terms.jumps
     free[-1] = ~terms.jumps
     axes, kinks = np.nonzero(free)
@@ -330,9 +345,11 @@ def _polished(terms: Terms, rows: Rows, price: float) -> Terms:
     best = fitted(terms)
     for _ in range(8):
         size, terms, errors = best
-        units, slopes = terms.units(rows.points), np.zeros((len(terms.jumps), len(lifted)))
+        units = terms.units(rows.points)
+        slopes = np.zeros((len(terms.jumps), len(lifted)))
         for term, place in zip(*np.nonzero(terms.factors >= first), strict=True):
-            unit, others = terms.factors[term, place], np.delete(terms.factors[term], place)
+            unit = terms.factors[term, place]
+            others = np.delete(terms.factors[term], place)
             slopes[unit - first] += (
                 terms.weights[term] * (units[unit] > 0) * units[others].prod(axis=0)
             )
@@ -340,7 +357,8 @@ def _polished(terms: Terms, rows: Rows, price: float) -> Terms:
             np.hstack([lifted[:, axes] * slopes[kinks].T, terms.design(rows.points)])
         )
         if turn := _best_turn(design, errors, slopes * ~terms.jumps[:, None], rows, price):
-            axes, kinks = np.append(turn[0], axes), np.append(turn[1], kinks)
+            axes = np.append(turn[0], axes)
+            kinks = np.append(turn[1], kinks)
             design = np.column_stack([rows.whitened(lifted[:, turn[0]] * slopes[turn[1]]), design])
         step = np.zeros(terms.planes.shape)
         step[axes, kinks] = least_squares(design, errors, 1e-4)[: len(axes)]
@@ -363,7 +381,8 @@ def _best_turn(
         return None
     columns = rows.whitened(rows.points[:, axes] * slopes[kinks].T)
     novel = columns - design @ least_squares(design, columns, 1e-8)
-    products, sizes = novel * errors[:, None], np.sum(novel**2, axis=0)
+    products = novel * errors[:, None]
+    sizes = np.sum(novel**2, axis=0)
     noise = np.maximum(sizes * np.mean(errors**2), np.sum(products**2, axis=0) / 4) + 1e-300
     gains = products.sum(axis=0) ** 2 / noise * (sizes > 1e-6 * np.sum(columns**2, axis=0))
     return (axes[best], kinks[best]) if gains[best := gains.argmax()] > price else None

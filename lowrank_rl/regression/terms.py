@@ -40,7 +40,9 @@ class Terms:
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
         """One output from each. A term that several have is worked out once."""
-        first, offset, factors = len(parts[0].planes), 0, []
+        first = len(parts[0].planes)
+        offset = 0
+        factors = []
         for part in parts:
             factors.append(np.sort(part.factors + offset * (part.factors >= first), axis=1))
             offset += len(part.jumps)
@@ -57,7 +59,8 @@ class Terms:
         """(units, n), in the points' precision."""
         first = len(self.planes)
         units = np.empty((first + len(self.jumps), len(points)), points.dtype)
-        units[0], units[1:first] = 1, points.T
+        units[0] = 1
+        units[1:first] = points.T
         if len(self.jumps):
             np.maximum(
                 self._lifted_planes.astype(points.dtype) @ units[:first], 0, out=units[first:]
@@ -75,7 +78,8 @@ class Terms:
 
     def __call__(self, points: Floats) -> Floats:
         """(n, outputs). It is fastest for points in single precision, stored column by column."""
-        units, (linear, form, factors, weights) = self.units(points), self._compiled
+        units = self.units(points)
+        linear, form, factors, weights = self._compiled
         sums = linear.astype(units.dtype) @ units
         if form is not None:
             sums += np.einsum("un,un->n", form.astype(units.dtype) @ units, units)
@@ -90,14 +94,13 @@ class Terms:
 
     def select(self, kept: Ints) -> Self:
         """Some of the terms, and only the planes that they use."""
-        first, factors = len(self.planes), self.factors[kept]
+        first = len(self.planes)
+        factors = self.factors[kept]
         used = np.union1d(np.arange(first), factors)
         own = used[first:] - first
-        planes, jumps, factors = (
-            self.planes[:, own],
-            self.jumps[own],
-            np.searchsorted(used, factors),
-        )
+        planes = self.planes[:, own]
+        jumps = self.jumps[own]
+        factors = np.searchsorted(used, factors)
         return replace(
             self, planes=planes, jumps=jumps, factors=factors, weights=self.weights[kept]
         )
@@ -105,13 +108,16 @@ class Terms:
     @cached_property
     def _compiled(self) -> tuple[Floats, Floats | None, Ints, Floats]:
         """The weights of the units; a quadratic form, if that is quicker; and the other terms."""
-        count, factors = len(self.planes) + len(self.jumps), np.sort(self.factors, axis=1)
-        degrees, form = np.count_nonzero(factors, axis=1), None
+        count = len(self.planes) + len(self.jumps)
+        factors = np.sort(self.factors, axis=1)
+        degrees = np.count_nonzero(factors, axis=1)
+        form = None
         linear = np.zeros((count, self.weights.shape[1]))
         np.add.at(linear, factors[degrees < 2, 2], self.weights[degrees < 2])
         rest = np.append(np.flatnonzero(degrees == 3), pairs := np.flatnonzero(degrees == 2))
         if len(self.roots) == 1 and len(pairs) > count:
-            form, rest = np.zeros((count, count)), rest[: -len(pairs)]
+            form = np.zeros((count, count))
+            rest = rest[: -len(pairs)]
             np.add.at(form, tuple(factors[pairs, 1:].T), self.weights[pairs, 0])
         return linear.T, form, factors[rest], self.weights[rest].T
 

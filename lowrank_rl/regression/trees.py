@@ -87,7 +87,8 @@ class Booster:
 def _paths_below(node: dict[str, Any], path: Path) -> Iterator[Path]:
     """One side of each split is enough, as the other is its parent less that side."""
     if "split_feature" in node:
-        feature, threshold = node["split_feature"], node["threshold"]
+        feature = node["split_feature"]
+        threshold = node["threshold"]
         below = [*path, (feature, -np.inf, threshold)]
         yield below
         yield from _paths_below(node["left_child"], below)

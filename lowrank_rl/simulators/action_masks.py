@@ -48,7 +48,8 @@ class MaskReader:
     def __init__(self, env: Env, info: Any) -> None:
         self._env = env
         layers = [env.unwrapped, *reversed(list(wrappers.layers(env)))]
-        told, self._teller = _key_in(info) is not None, None
+        told = _key_in(info) is not None
+        self._teller = None
         if told and any(isinstance(layer, gym.ActionWrapper) for layer in layers):
             self._teller = next((x for x in layers if _key_in(_first_info(x))), None)
         named = [(layer, name) for layer in layers for name in _NAMES if _is_mask(layer, name)]
@@ -140,10 +141,8 @@ def _through_wrappers(env: Env, source: Any, given: Any) -> Bools | None:
         outside += [layer] * isinstance(layer, gym.ActionWrapper)
     if not outside or isinstance(source.action_space, gym.spaces.Box):
         return _flags(given, env.action_space)
-    allowed, inner = (
-        _flags(given, source.action_space),
-        limits.numbered(source.action_space, "action"),
-    )
+    allowed = _flags(given, source.action_space)
+    inner = limits.numbered(source.action_space, "action")
     outer = limits.numbered(env.action_space, "action")
     moved = (
         functools.reduce(lambda action, layer: layer.action(action), outside, outer.decode(index))
@@ -185,10 +184,8 @@ def flags(given: Any, actions: Codec, count: int) -> Bools:
     found = np.asarray(given).astype(bool)
     found = found.reshape(count if found.ndim > 1 and len(found) == count else 1, -1)
     if actions.width > 1 and found.shape[1] == sum(actions.sides):
-        axes, found = (
-            np.hsplit(found, np.cumsum(actions.sides)[:-1]),
-            np.ones((len(found), 1), bool),
-        )
+        axes = np.hsplit(found, np.cumsum(actions.sides)[:-1])
+        found = np.ones((len(found), 1), bool)
         for axis in axes:
             found = (found[:, :, None] & axis[:, None]).reshape(len(found), -1)
     if found.shape[1] != actions.count:

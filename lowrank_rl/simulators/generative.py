@@ -93,11 +93,13 @@ class GenerativeModel(
             )
         if get_state is not None and set_state is None:
             raise ValueError("get_state needs a set_state that takes its snapshots; pass both.")
-        hooks, features = (get_state, set_state), (state_features, action_features)
+        hooks = (get_state, set_state)
+        features = (state_features, action_features)
         self._simulator = simulator = _simulator(
             env, hooks, action_bounds, features, action_mask, terminal_states, n_jobs
         )
-        self._spaces, self.action_mask = simulator.spaces, simulator.limits.mask
+        self._spaces = simulator.spaces
+        self.action_mask = simulator.limits.mask
         if self._spaces.numbered:
             self.n_states, self.n_actions = self._spaces.shape
             if not (simulator.route or get_state) and all(x is None for x in numbered.values()):
@@ -120,7 +122,8 @@ class GenerativeModel(
             self._rng = _checks.generator(seed).spawn(1)[0]
         if not options or "state" not in options:
             return self.env.reset(seed=seed, options=options)
-        index, route = self._index(options["state"]), self._simulator.stepping
+        index = self._index(options["state"])
+        route = self._simulator.stepping
         if route is None:
             raise self._simulator.refusal
         others = {name: value for name, value in options.items() if name != "state"}
@@ -185,10 +188,8 @@ def _simulator(
             hooks = below.runner.get_state, below.runner.set_state
         if bounds is None and env.action_space == model.action_space:
             bounds = below.spaces.actions.low, below.spaces.actions.high
-        mask, terminal = (
-            below.limits.mask if mask is None else mask,
-            [*terminal, *below.limits.terminal],
-        )
+        mask = below.limits.mask if mask is None else mask
+        terminal = [*terminal, *below.limits.terminal]
         if features[1] is None and env.action_space == model.action_space:
             features = features[0], below.spaces.action_features
     spaces = Spaces.of(env, bounds).having(*features)

@@ -67,9 +67,13 @@ class HiddenStateTest:
         rng: np.random.Generator,
         count: Callable[[], object],
     ) -> None:
-        self._route, self._limits, self._rng = route, limits, rng
+        self._route = route
+        self._limits = limits
+        self._rng = rng
         self._noise = route.runner.noise
-        self._left, self._count, self._reward_scale = steps, count, 0.0
+        self._left = steps
+        self._count = count
+        self._reward_scale = 0.0
         self._gaps: list[float] = []  # in reward, of each step that differed from its sample
         self._drawn: list[str] = []
         self._tries = _TRIES
@@ -122,7 +126,8 @@ class HiddenStateTest:
                 continue
             if not self._gaps:
                 self._drawn = self._drawn_by_reset(episode.states[t])
-            gap, usual = abs(real.reward - made.reward), np.median(self._gaps or [-1])
+            gap = abs(real.reward - made.reward)
+            usual = np.median(self._gaps or [-1])
             self._gaps.append(gap)
             if gap > _STANDS_OUT * usual and self._tries:
                 self._tries -= 1
@@ -147,7 +152,9 @@ class HiddenStateTest:
 
     def _play(self, anywhere: bool) -> _Episode | None:
         """Up to a third of the steps that are left: as many go to samples, and to reruns."""
-        route, seed, limits = self._route, self._seed(), self._limits
+        route = self._route
+        seed = self._seed()
+        limits = self._limits
         self._noise.reseed(seed)
         state = None if anywhere else route.start()
         if placed := state is None:
@@ -172,8 +179,11 @@ class HiddenStateTest:
 
     def _confirmed(self, episode: _Episode, t: int, made: Step) -> list[str]:
         """Whether every rerun of the real step stays on the same side of every sample."""
-        route, real, suspects = self._route, episode.steps[t], list[str]()
-        reals, samples = [real], [made]
+        route = self._route
+        real = episode.steps[t]
+        suspects = list[str]()
+        reals = [real]
+        samples = [made]
         while len(reals) <= _RERUNS and self._left >= t + 3:
             samples += [self._sample_at(episode, t) for _ in range(2)]
             if not self._apart(reals, samples) or (rerun := self._rerun(episode, t)) is None:
@@ -202,7 +212,8 @@ class HiddenStateTest:
 
     def _rerun(self, episode: _Episode, t: int) -> tuple[Step, attributes.Picture] | None:
         """Step t again, and what the env held before it, if the episode passes the same states."""
-        route, afresh = self._route, self._drawn or not self._route.coupled
+        route = self._route
+        afresh = self._drawn or not self._route.coupled
         self._noise.reseed(self._seed() if afresh else episode.seed)
         if episode.placed or self._drawn or route.offset(route.start(), episode.states[0]).any():
             if not route.coupled:
@@ -236,7 +247,9 @@ class HiddenStateTest:
 
     def _biased(self, episodes: list[_Episode], samples: list[list[Step]]) -> bool:
         """Whether the sign of real − sample leans one way, overall or given the episode so far."""
-        signs, pasts, rewards = [], [], set()
+        signs = []
+        pasts = []
+        rewards = set()
         for episode, made in zip(episodes, samples, strict=True):
             for t, (real, sample) in enumerate(zip(episode.steps, made, strict=False)):
                 repeats = (real.reward in rewards) - (sample.reward in rewards)

@@ -34,7 +34,9 @@ def discover(runner: EnvRunner, route: Route | None, terminal: frozenset[int]) -
     """Read the mask in each state that `route` sets, and that resets reach. No step is taken."""
     spaces = runner.spaces
     _checks.fits("The action mask", *spaces.shape)
-    mask, unknown, idle = np.ones(spaces.shape, bool), set(range(spaces.shape[0])) - terminal, 0
+    mask = np.ones(spaces.shape, bool)
+    unknown = set(range(spaces.shape[0])) - terminal
+    idle = 0
 
     def read(step: Step) -> bool:
         if (row := runner.mask(step) if step.state in unknown else None) is not None:

@@ -129,6 +129,8 @@ class Trajectory:
     def transitions(self) -> Transitions:
         """The rows as arrays. There must be some."""
         columns: list[Any] = list(zip(*self.rows, strict=True))
+        if len({np.shape(each) for each in columns[-1]}) > 1:  # the entities' rewards are uneven
+            columns.pop()
         arrays: list[Any] = [None if each[0] is None else np.array(each) for each in columns]
         return Transitions(*arrays)
 
@@ -229,7 +231,7 @@ def _record(
         mask = np.ones_like(now.mask)
     ended = made.over and not cut
     outcome = result.reward, state, ended, cut, 0, now.step, noise_id
-    made.rows.append((now.state, action, *outcome, now.mask, mask))
+    made.rows.append((now.state, action, *outcome, now.mask, mask, _entity_rewards(result)))
     if request.adds_up_info:
         add_numbers(made.info_totals, result.info)
     if made.snapshots:
@@ -237,6 +239,17 @@ def _record(
     history = ((now.state, action), *now.history[: HISTORY - 1])
     given_mask = runner.masks.as_given(mask)
     return TimeStep(state, now.step + 1, mask, history, result.observation, given_mask)
+
+
+def _entity_rewards(result: Step) -> Any:
+    """Many envs use that key for something else, so anything but a list of numbers is passed over."""
+    given = result.info.get("rewards") if isinstance(result.info, dict) else None
+    if not isinstance(given, list | tuple | np.ndarray):
+        return None
+    try:
+        return np.array(given, np.float32).ravel()
+    except (TypeError, ValueError):
+        return None
 
 
 def _take_snapshot(route: Route, now: TimeStep, seed: int, made: Trajectory) -> None:

@@ -47,8 +47,13 @@ class EnvRunner:
         get_state: GetState | None = None,
         set_state: SetState | None = None,
     ) -> None:
-        self.env, self.spaces, self.get_state, self.set_state = env, spaces, get_state, set_state
-        self.noise, self.time_limit, self.resets = Noise(self), wrappers.time_limit(env), 1
+        self.env = env
+        self.spaces = spaces
+        self.get_state = get_state
+        self.set_state = set_state
+        self.noise = Noise(self)
+        self.time_limit = wrappers.time_limit(env)
+        self.resets = 1
         with self.noise.borrowed(np.random.default_rng(0)):
             self.resets_plainly = wrappers.has_episodes(env) and old_api.resets_plainly(env)
             observation, info = self.reset() if self.resets_plainly else (None, {})
@@ -59,7 +64,8 @@ class EnvRunner:
 
     def take_resets(self) -> int:
         """The resets since the last call."""
-        resets, self.resets = self.resets, 0
+        resets = self.resets
+        self.resets = 0
         return resets
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
@@ -108,5 +114,6 @@ class EnvRunner:
             return f"the reward {step.reward}; return a finite one"
         if step.terminated or self.is_valid(step.state):
             return None
-        seen, space = f"the observation {step.observation!r:.80}", self.spaces.states
+        seen = f"the observation {step.observation!r:.80}"
+        space = self.spaces.states
         return f"{seen}; return a finite one in {space}, or end the episode"

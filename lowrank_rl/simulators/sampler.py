@@ -38,8 +38,12 @@ class Sampler:
         checkpoints: Checkpoints | None = None,
     ) -> None:
         self._checkpoints = checkpoints
-        self._simulator, self.budget, self.store = simulator, budget, store
-        self.rng, self._n_jobs, self.largest_reward = rng, n_jobs, 0.0
+        self._simulator = simulator
+        self.budget = budget
+        self.store = store
+        self.rng = rng
+        self._n_jobs = n_jobs
+        self.largest_reward = 0.0
         self.verifier = Verifier(simulator, budget, store, rng)
         simulator.runner.take_resets()  # those were the user's own
 

@@ -51,8 +51,12 @@ class Simulator:
     def __init__(
         self, runner: EnvRunner, mask: Any = None, terminal: Sequence[int] = (), n_jobs: int = 1
     ) -> None:
-        self.runner, self.spaces, self.n_jobs = runner, runner.spaces, _checks.workers(n_jobs)
-        self.count, self.warnings, self._endings = 0, list[str](), dict[Any, int]()
+        self.runner = runner
+        self.spaces = runner.spaces
+        self.n_jobs = _checks.workers(n_jobs)
+        self.count = 0
+        self.warnings = list[str]()
+        self._endings = dict[Any, int]()
         self.route: Route | None = None
         self.refusal, self.limits = setters.cannot_set(runner.env), Limits(self.spaces.shape)
         if self.spaces.numbered:
@@ -73,7 +77,8 @@ class Simulator:
                 self._warn(found.warning)
 
     def _direct_route(self) -> Route | None:
-        env, own = self.runner.env, own_route(self.runner.env)
+        env = self.runner.env
+        own = own_route(self.runner.env)
         if own and not (self.runner.set_state or wrappers.active_wrappers(env)):
             hook = env.unwrapped.sample_transitions  # type: ignore[attr-defined]
             if has_current_hook(env.unwrapped) and hook.__module__.startswith("lowrank_rl"):
@@ -115,13 +120,19 @@ class Simulator:
         """
         if (route := self.route) is None:
             raise self.refusal
-        size, error, positions = len(states), None, None
-        rewards, next_states = np.empty(size), np.empty(size, np.intp)
-        terminated, usable = np.ones(size, bool), np.zeros(size, bool)
+        size = len(states)
+        error = None
+        positions = None
+        rewards = np.empty(size)
+        next_states = np.empty(size, np.intp)
+        terminated = np.ones(size, bool)
+        usable = np.zeros(size, bool)
         live: Any = range(size)
         if self.limits.terminal:  # these end the episode with no reward, and no call to the env
             usable = np.isin(states, list(self.limits.terminal))
-            rewards[usable], next_states[usable], live = 0, states[usable], np.flatnonzero(~usable)
+            rewards[usable] = 0
+            next_states[usable] = states[usable]
+            live = np.flatnonzero(~usable)
             self._spent(spend, size - len(live), 0)
         length = min(max(-(-len(live) // _CHUNKS), route.smallest_chunk), _LARGEST_CHUNK)
         starts = range(0, len(live), length)
@@ -150,7 +161,8 @@ class Simulator:
                 next_states[part], usable[part], complaint = check(
                     states[part], actions[part], draw, self.limits.shape[0]
                 )
-                rewards[part], terminated[part] = draw.rewards, draw.terminated
+                rewards[part] = draw.rewards
+                terminated[part] = draw.terminated
                 if draw.positions is not None:
                     if positions is None:
                         positions = np.zeros((size, draw.positions.shape[1]), np.float32)
@@ -175,7 +187,8 @@ class Simulator:
 
         `watch` sees only those that run in this process.
         """
-        seeds, shared = [each.seed for each in requests], route.shared if route else ()
+        seeds = [each.seed for each in requests]
+        shared = route.shared if route else ()
         tasks = zip(seeds, requests, strict=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="gymnasium")  # its checks of first steps
@@ -259,12 +272,14 @@ def check(
 
     Where an episode ends in no state of the space, it is taken to end in the state that it was in.
     """
-    rewards, reached = draw.rewards, draw.next_states
+    rewards = draw.rewards
+    reached = draw.next_states
     valid = (reached >= 0) & (reached < n_states)
     if reached.dtype.kind == "f":
         valid &= reached == np.floor(reached)
     if not valid.all():
-        reached, valid = np.where(valid, reached, states), valid | draw.terminated
+        reached = np.where(valid, reached, states)
+        valid = valid | draw.terminated
     valid &= np.isfinite(rewards)
     if valid.all():
         return reached, valid, None

@@ -58,13 +58,19 @@ class Verifier:
     def __init__(
         self, simulator: Simulator, budget: Budget, store: TransitionStore, rng: np.random.Generator
     ) -> None:
-        self._simulator, self._budget, self._store, self._rng = simulator, budget, store, rng
+        self._simulator = simulator
+        self._budget = budget
+        self._store = store
+        self._rng = rng
         route = simulator.route
         self.direct = None if route and route.name in budget.account.rejected else route
-        self.verified, self.snapshots = False, list[Snapshot]()
-        self._unchecked, self._starts = list[Snapshot](), set[bytes]()
+        self.verified = False
+        self.snapshots = list[Snapshot]()
+        self._unchecked = list[Snapshot]()
+        self._starts = set[bytes]()
         self._faults: dict[str, str] = {}
-        self._routes, self._evidence = self._candidates(), 0
+        self._routes = self._candidates()
+        self._evidence = 0
         self._route: Route | None = None
         self._altered = set[int]()
         self._audited = {source: store.count(source) for source in store.sources}
@@ -72,16 +78,16 @@ class Verifier:
 
     def check_direct(self, spare: int, mask: Any, can_do_without: bool) -> None:
         """Give the test for hidden state what it is due, out of `spare` steps."""
-        account, simulator = self._budget.account, self._simulator
+        account = self._budget.account
+        simulator = self._simulator
         due = hidden_state.allowance(self._budget.limit, account.checked)
-        steps, tested = min(due, spare, self._budget.left // 2), self._testable(mask)
+        steps = min(due, spare, self._budget.left // 2)
+        tested = self._testable(mask)
         if not tested or steps < hidden_state.FEWEST_STEPS:
             return
-        rng, end, found = (
-            np.random.default_rng(self._rng.integers(2**63)),
-            account.checked + steps,
-            [],
-        )
+        rng = np.random.default_rng(self._rng.integers(2**63))
+        end = account.checked + steps
+        found = []
         for index, (route, limits) in enumerate(tested):
             share = (end - account.checked) // (len(tested) - index)
             missed, others = hidden_state.HiddenStateTest(
@@ -91,7 +97,8 @@ class Verifier:
             # A grid is an approximation that the user chose, and has no other route.
             if missed and can_do_without and not own_route(simulator.runner.env):
                 self._store.discard(route.name)
-                self.direct, account.rejected = None, [*account.rejected, route.name]
+                self.direct = None
+                account.rejected = [*account.rejected, route.name]
                 missed[-1] += ". Until then the agent learns on the states that episodes reach"
             found += missed + others
         # What was not needed is not due again, and nothing is once the user has been warned.
@@ -100,7 +107,8 @@ class Verifier:
             account.warn("; and ".join(found))
 
     def _testable(self, mask: Any) -> list[tuple[Route, Limits]]:
-        env, found = self._simulator.runner.env, []
+        env = self._simulator.runner.env
+        found = []
         if self.direct:
             found.append((self.direct, replace(self._simulator.limits, mask=mask)))
             if (own := own_route(env)) and own is not self.direct:  # a grid, under wrappers
@@ -244,7 +252,8 @@ class Verifier:
 
     def _say(self, instead: str) -> None:
         """One warning for all the routes that failed, and none again after that."""
-        name, account = wrappers.name_of(self._simulator.runner.env), self._budget.account
+        name = wrappers.name_of(self._simulator.runner.env)
+        account = self._budget.account
         self._faults.pop("a full copy", None)
         start = f"in this env, {next(iter(self._faults), '')} cannot return {name} to a state"
         if self._faults and not any(each.startswith(start) for each in account.warnings):

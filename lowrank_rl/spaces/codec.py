@@ -49,7 +49,9 @@ class Codec:
     """
 
     def __init__(self, description: Description, name: str, numbered: bool = False) -> None:
-        self.description, self.name, self.numbered = description, name, numbered
+        self.description = description
+        self.name = name
+        self.numbered = numbered
         found = list(_leaves(description, ()))
         self._leaves = [
             _Leaf(path, tuple(each["shape"]), np.dtype(each["dtype"]), each.get("plain", False))
@@ -60,7 +62,8 @@ class Codec:
             for end in ("low", "high")
         )
         sizes = [math.prod(leaf.shape) for leaf in self._leaves]
-        self.width, self._edges = sum(sizes), np.cumsum(sizes)[:-1]
+        self.width = sum(sizes)
+        self._edges = np.cumsum(sizes)[:-1]
         self.whole = np.repeat([leaf.dtype.kind != "f" for leaf in self._leaves], sizes)
         self.discrete = np.repeat(["box" not in each for _, each in found], sizes) & self.whole
         count = math.prod(np.where(self.whole, self.high - self.low + 1, np.inf).tolist())
@@ -82,6 +85,11 @@ class Codec:
     def dtypes(self) -> list[np.dtype[Any]]:
         """The dtype of each array in an element."""
         return [leaf.dtype for leaf in self._leaves]
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """The shape of each array in an element."""
+        return [leaf.shape for leaf in self._leaves]
 
     @cached_property
     def sides(self) -> tuple[int, ...]:
@@ -121,7 +129,8 @@ class Codec:
                 return self.vector(value)
             return np.array([self.vector(each) for each in value]).reshape(len(value), self.width)
         try:
-            parts, batches = [], set()
+            parts = []
+            batches = set()
             if isinstance(value, tuple) and len(value) != len(self.description.get("parts", value)):
                 raise ValueError
             for leaf in self._leaves:

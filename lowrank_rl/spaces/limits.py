@@ -6,10 +6,11 @@ import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks
+from lowrank_rl.spaces import layouts
 from lowrank_rl.spaces.codec import Codec, width_of
 
-MOST_OBSERVED = 128
-MOST_ACTION_AXES = 16
+MOST_OBSERVED = 512
+MOST_ACTION_AXES = 64
 
 
 def can_number(*spaces: gym.Space[Any]) -> bool:
@@ -34,28 +35,50 @@ def numbered(space: gym.Space[Any], name: str) -> Codec:
     )
 
 
-def observation_vectors(space: gym.Space[Any]) -> Codec:
-    """The codec for observations that are learned as vectors."""
-    width, image = width_of(space), _image_in(space)
-    if image or width > MOST_OBSERVED:
-        what = f"hold an image of shape {image}" if image else f"hold {width:,} numbers"
+def vectors(
+    observations: gym.Space[Any], actions: gym.Space[Any], bounds: Any = None
+) -> tuple[Codec, Codec]:
+    """The codecs for spaces that are learned as vectors, with actions within any `bounds`."""
+    widths = width_of(observations), width_of(actions)
+    counts = layouts.counts(*widths)
+    if not counts:
+        require_single_system(*widths, _image_in(observations))
+    elif counts[0] > layouts.MOST_ENTITIES and widths[1] > layouts.MOST_ENTITIES:
+        declared = {x for x in counts if x <= layouts.MOST_ENTITIES} & set(actions.shape or counts)
+        if not declared:
+            raise ValueError(
+                f"The actions hold {widths[1]:,} numbers, which is past the limit of "
+                f"{layouts.MOST_ENTITIES:,} entities; learn on a part of the fleet, or give the "
+                "actions a row for each entity. A policy acts on any number of rows."
+            )
+    codec = Codec.of(actions, "action")
+    return Codec.of(observations, "observation"), codec if bounds is None else _narrowed(
+        codec, bounds
+    )
+
+
+def fits_single_system(observed: int, action_axes: int) -> bool:
+    """Whether spaces of these widths can be learned with no sharing across entities."""
+    return observed <= MOST_OBSERVED and action_axes <= MOST_ACTION_AXES
+
+
+def require_single_system(
+    observed: int, action_axes: int, image: tuple[int, ...] | None = None
+) -> None:
+    """Raise unless `fits_single_system`. `image` is the shape of any in the observations."""
+    if observed > MOST_OBSERVED:
+        what = f"hold an image of shape {image}" if image else f"hold {observed:,} numbers"
         raise ValueError(
             f"The observations {what}, but the agent takes at most {MOST_OBSERVED} numbers that "
-            "describe the state. Give it the simulator's own variables, or a few features: "
-            "gymnasium.wrappers.TransformObservation(env, to_features, feature_space)."
+            "describe the state, unless they are a fleet's. Give it the simulator's own variables, "
+            "or a few features: gymnasium.wrappers.TransformObservation(env, to_features, "
+            "feature_space)."
         )
-    return Codec.of(space, "observation")
-
-
-def action_vectors(space: gym.Space[Any], bounds: Any = None) -> Codec:
-    """The codec for actions that are learned as vectors, within `bounds` if there are any."""
-    if (width := width_of(space)) > MOST_ACTION_AXES:
+    if action_axes > MOST_ACTION_AXES:
         raise ValueError(
-            f"The actions hold {width:,} numbers, past the limit of {MOST_ACTION_AXES}; let fewer "
-            "set the rest, with gymnasium.wrappers.TransformAction."
+            f"The actions hold {action_axes:,} numbers, past the limit of {MOST_ACTION_AXES} unless "
+            "they are a fleet's; let fewer set the rest, with gymnasium.wrappers.TransformAction."
         )
-    actions = Codec.of(space, "action")
-    return actions if bounds is None else _narrowed(actions, bounds)
 
 
 def require_bounds(actions: Codec) -> None:

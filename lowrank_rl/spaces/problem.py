@@ -45,9 +45,7 @@ class Spaces:
     ) -> Self:
         """From two Gymnasium spaces alone. They are numbered if they can be."""
         if not limits.can_number(observations, actions):
-            return cls(
-                limits.observation_vectors(observations), limits.action_vectors(actions, bounds)
-            )
+            return cls(*limits.vectors(observations, actions, bounds))
         codecs = limits.numbered(observations, "observation"), limits.numbered(actions, "action")
         return cls(*codecs, tuple(Coordinates(each.sides) for each in codecs))
 
@@ -59,13 +57,15 @@ class Spaces:
         owner = next((x for x in layers if isinstance(x, HasSpaces)), None)
         if owner is None or not (bare.numbered and spaces_of(owner).numbered):
             return bare
-        own, outside = spaces_of(owner), layers[: layers.index(owner)]
+        own = spaces_of(owner)
+        outside = layers[: layers.index(owner)]
 
         def source(side: int, renumbering: type) -> Spaces:
             changed = any(isinstance(layer, renumbering) for layer in outside)
             return bare if changed or own.shape[side] != bare.shape[side] else own
 
-        states, actions = source(0, gym.ObservationWrapper), source(1, gym.ActionWrapper)
+        states = source(0, gym.ObservationWrapper)
+        actions = source(1, gym.ActionWrapper)
         return replace(
             bare,
             coordinates=(states.coordinates[0], actions.coordinates[1]),

@@ -168,31 +168,17 @@ def test_a_terminal_gets_a_progress_bar(monkeypatch):
 
 
 LAYERS = [
-    "numerics",
-    "completion",
-    "regression",
-    "estimation",
-    "interop",
-    "spaces",
-    "data",
-    "persistence",
-    "simulators",
-    "mdp",
-    "envs",
-    "grids",
-    "algorithms",
-    "export",
-    "evaluation",
-    "agents",
-    "experiments",
-    "plots",
-    "cli",
+    *("configuration", "numerics", "completion", "regression", "networks", "estimation"),
+    *("interop", "spaces", "data", "persistence", "simulators", "mdp", "envs", "grids"),
+    *("representation", "policies", "models", "optimizers", "learners", "paper", "export"),
+    *("evaluation", "agents", "experiments", "plots", "cli"),
 ]
+SEE_SAMPLES_ALONE = [*LAYERS[LAYERS.index("representation") : LAYERS.index("experiments")]]
 
 
 @pytest.mark.parametrize("package", LAYERS)
 def test_imports_point_one_way(package):
-    above = LAYERS[LAYERS.index(package) + 1 :] + ["mdp"] * (package in ("algorithms", "agents"))
+    above = LAYERS[LAYERS.index(package) + 1 :] + (["mdp"] if package in SEE_SAMPLES_ALONE else [])
     imported = set()
     for path in (ROOT / "lowrank_rl" / package).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

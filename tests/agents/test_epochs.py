@@ -5,8 +5,8 @@ import pytest
 from helpers import Spy, array_env, gap, random_arrays, small_env
 
 import lowrank_rl as lr
-from lowrank_rl.algorithms.paper import epochs
 from lowrank_rl.estimation import FullMatrix, theory
+from lowrank_rl.paper import epochs
 
 LITERAL = {"evaluation": "rollout", "literal": lr.PaperConstants(epsilon=1, delta=0.1, r_max=1)}
 

@@ -15,16 +15,16 @@ from hypothesis import strategies as st
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import evaluator_of, learner_of
-from lowrank_rl.algorithms.model_based.actions import Actions, Choice
-from lowrank_rl.algorithms.model_based.encoding import Encoding
-from lowrank_rl.algorithms.model_based.policy import ActorCritic, policy_inputs
-from lowrank_rl.algorithms.model_based.states import StateMap
-from lowrank_rl.algorithms.policies import ConstantAction
-from lowrank_rl.algorithms.tables import TablePolicy
 from lowrank_rl.cli import main
 from lowrank_rl.data.store import Transitions
+from lowrank_rl.policies.actor_critic import ActorCritic, policy_inputs
+from lowrank_rl.policies.plain import ConstantAction
+from lowrank_rl.policies.table import TablePolicy
 from lowrank_rl.regression.features import Features
 from lowrank_rl.regression.functions import Function, Scale
+from lowrank_rl.representation.actions import Actions, Choice
+from lowrank_rl.representation.encoding import Encoding
+from lowrank_rl.representation.states import StateMap
 
 runtime = pytest.importorskip("onnxruntime")
 

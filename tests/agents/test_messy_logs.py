@@ -10,10 +10,10 @@ import pytest
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
-from lowrank_rl.algorithms.learner import Summary
 from lowrank_rl.cli import main
 from lowrank_rl.data import text
 from lowrank_rl.data.store import LOGS
+from lowrank_rl.learners.learner import Summary
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ from scipy import linalg
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of, policy_of
-from lowrank_rl.algorithms.policies import Observed
+from lowrank_rl.representation.observed import Observed
 
 PROBES = np.array([[-0.6], [-0.3], [0.3], [0.6]])
 

@@ -7,12 +7,11 @@ from helpers import Line, array_env, random_arrays
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
-from lowrank_rl.algorithms.model_based.dynamics import DynamicsModel
-from lowrank_rl.algorithms.model_based.samples import Samples
-from lowrank_rl.algorithms.model_based.support import Support
-from lowrank_rl.algorithms.off_policy import fitted_q
 from lowrank_rl.data import holdout
 from lowrank_rl.data.store import LOGS
+from lowrank_rl.learners.off_policy import fitted_q
+from lowrank_rl.models.samples import Samples
+from lowrank_rl.models.support import Support
 
 
 def log_of(env, behaviour, episodes, steps=10):
@@ -97,9 +96,8 @@ def test_a_log_supports_neither_unusual_amounts_nor_the_edge_of_its_states():
     learner = learner_of(
         agent.tell(states, actions, -states[:, 0], states / 2, np.zeros(600, bool))
     )
-    samples, settings = Samples.of(learner.store, learner.task, learner.settings), learner.settings
-    model, _ = DynamicsModel.fit(samples, learner.task.spaces, settings, rng)
-    support = Support.of(samples.steps.states, samples, model.transition, settings, rng)
+    samples = Samples.of(learner.store, learner.task)
+    support = Support.of(samples, *samples.representation(learner.task), learner.task)
     probes = np.zeros((3, 6))
-    probes[2, 1] = model.transition.bounds.low[1]
+    probes[2, 1] = states[:, 1].min()
     assert support.penalty(probes, np.array([[0.04], [0.3], [0]])).tolist() == [0, 1, 1]

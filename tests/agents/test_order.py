@@ -6,7 +6,7 @@ import pytest
 from helpers import gap, same_agent
 
 import lowrank_rl as lr
-from lowrank_rl.algorithms.lowrank_q import peaks
+from lowrank_rl.learners.lowrank_q import peaks
 
 
 def bandit(reward, n_states, n_actions, noise=0.1, **features):

@@ -15,9 +15,9 @@ from helpers import Line, kept_by, small_env
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of, save_within_rounds
-from lowrank_rl.algorithms.learner import Summary
-from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
 from lowrank_rl.data.store import ANSWERS, LOGS
+from lowrank_rl.learners.learner import Summary
+from lowrank_rl.learners.vectors.learner import VectorLearner
 from lowrank_rl.simulators.checkpoints import Checkpoints
 from lowrank_rl.simulators.verification import Verifier
 
@@ -133,7 +133,7 @@ def new_agent():
 
 
 def test_a_tell_that_was_interrupted_in_its_fit_can_be_repeated(monkeypatch, tmp_path):
-    improve = ModelBasedLearner.improve
+    improve = VectorLearner.improve
 
     def interrupted(*arguments):
         improve(*arguments)
@@ -141,7 +141,7 @@ def test_a_tell_that_was_interrupted_in_its_fit_can_be_repeated(monkeypatch, tmp
 
     agent = new_agent()
     with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
-        patch.setattr(ModelBasedLearner, "improve", interrupted)
+        patch.setattr(VectorLearner, "improve", interrupted)
         agent.tell(log())
     agent.save(tmp_path / "a")
     agent = lr.LoRaPI.load(tmp_path / "a").tell(log())

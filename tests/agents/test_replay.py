@@ -8,11 +8,11 @@ from scipy import sparse
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
-from lowrank_rl.algorithms.coverage import Cursor
-from lowrank_rl.algorithms.learner import Task
-from lowrank_rl.algorithms.lowrank_q import greedy, planning
+from lowrank_rl.learners.coverage import Cursor
+from lowrank_rl.learners.lowrank_q import greedy, planning
 from lowrank_rl.numerics.pattern import Pattern
 from lowrank_rl.spaces.problem import Spaces
+from lowrank_rl.spaces.task import Task
 
 
 def test_the_default_env_is_learned_from_one_sample_per_pair():

@@ -117,8 +117,8 @@ def test_a_new_fit_needs_the_held_out_episodes_on_its_side(monkeypatch):
     before = valves(agent, list(AIMS))
     # With no iterations, the new fit only imitates the random valve.
     monkeypatch.setattr(
-        "lowrank_rl.algorithms.model_based.improvement.Improver.improved",
-        lambda self, policy, linear, *_: [self.imitation(None, linear)] * 3,
+        "lowrank_rl.optimizers.newton.optimizer.improved",
+        lambda imitator, old, linear, *_: [imitator.policy_like(None, linear)] * 3,
     )
     agent.tell(tanks(30, 1, first="2025-07-01"))
     assert valves(agent, list(AIMS)).tolist() == before.tolist()

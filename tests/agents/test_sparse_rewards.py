@@ -6,10 +6,10 @@ import pytest
 from gymnasium.wrappers import TimeLimit
 
 import lowrank_rl as lr
-from lowrank_rl._settings import Settings
 from lowrank_rl.agents.agent import learner_of
-from lowrank_rl.algorithms.model_based import novelty
+from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.data.store import Transitions
+from lowrank_rl.learners.vectors import novelty
 
 
 class Probe(gym.Env):

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from lowrank_rl.algorithms.decisions import drift, effects
-from lowrank_rl.algorithms.decisions.effects import Moments
-from lowrank_rl.algorithms.decisions.features import StateFeatures
+from lowrank_rl.learners.decisions import drift, effects
+from lowrank_rl.learners.decisions.effects import Moments
+from lowrank_rl.representation.features import StateFeatures
 
 
 def low_rank_rows(count, action_count, rank, rng):

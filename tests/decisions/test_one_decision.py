@@ -104,7 +104,7 @@ def test_rows_that_are_told_again_count_once():
 def test_a_policy_gives_way_only_to_one_that_the_new_rows_favour(monkeypatch):
     agent = new_agent().tell(log(), columns=COLUMNS)
     before = agent.report().advantage
-    poor = "lowrank_rl.algorithms.decisions.fitting.CrossFit.held_out_actions"
+    poor = "lowrank_rl.learners.decisions.fitting.CrossFit.held_out_actions"
     monkeypatch.setattr(poor, lambda fit: np.ones_like(fit.log.actions))
     report = agent.tell(log(200, seed=1, first_day="2025-04-01")).report()
     assert report.advantage == before

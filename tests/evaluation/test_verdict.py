@@ -10,10 +10,10 @@ from helpers import Line, Scripted, small_env
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
-from lowrank_rl.algorithms.learner import Summary
-from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
-from lowrank_rl.algorithms.policies import ConstantAction
 from lowrank_rl.data.store import REPEATS
+from lowrank_rl.learners.learner import Summary
+from lowrank_rl.learners.vectors.learner import VectorLearner
+from lowrank_rl.policies.plain import ConstantAction
 
 
 def line_return(gain):
@@ -76,8 +76,8 @@ def stuck_on(monkeypatch, *actions):
         action = left.pop(0) if len(left) > 1 else left[0]
         return Summary(candidates=(ConstantAction(learner.task, np.array([action])),))
 
-    monkeypatch.setattr(ModelBasedLearner, "fit", lambda *_: None)
-    monkeypatch.setattr(ModelBasedLearner, "improve", improve)
+    monkeypatch.setattr(VectorLearner, "fit", lambda *_: None)
+    monkeypatch.setattr(VectorLearner, "improve", improve)
 
 
 def test_a_policy_below_a_plain_alternative_gives_way_to_it_with_a_warning(monkeypatch):

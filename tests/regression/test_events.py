@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from lowrank_rl._settings import Settings
+from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.regression.classification import Classifier
 from lowrank_rl.regression.features import logistic_regression
 from lowrank_rl.regression.jumps import Jump

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lowrank_rl._settings import Settings
+from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.regression.factors import category_factors, follows_order
 from lowrank_rl.regression.families import FAMILIES
 from lowrank_rl.regression.rows import Rows, error_sizes, sizes_at

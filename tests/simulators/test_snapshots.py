@@ -12,9 +12,9 @@ from helpers import Line, Payday, Rebuilt, Viewed
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
-from lowrank_rl.algorithms.learner import Summary
-from lowrank_rl.algorithms.model_based.learner import ModelBasedLearner
 from lowrank_rl.data.store import EPISODES
+from lowrank_rl.learners.learner import Summary
+from lowrank_rl.learners.vectors.learner import VectorLearner
 
 OUTSIDE = {}
 
@@ -22,8 +22,8 @@ OUTSIDE = {}
 @pytest.fixture(autouse=True)
 def _collect_only(monkeypatch):
     """The samples are what is tested here, so no time goes into a policy."""
-    monkeypatch.setattr(ModelBasedLearner, "fit", lambda *_, **__: None)
-    monkeypatch.setattr(ModelBasedLearner, "improve", lambda *_: Summary())
+    monkeypatch.setattr(VectorLearner, "fit", lambda *_, **__: None)
+    monkeypatch.setattr(VectorLearner, "improve", lambda *_: Summary())
 
 
 def collected(env, budget=300, seed=0, **arguments):

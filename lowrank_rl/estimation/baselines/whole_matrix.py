@@ -102,9 +102,11 @@ class TwoPhase(Estimator):
         if count >= shape[0] * shape[1]:
             chances = np.add.outer(scores[0] / shape[1], scores[1] / shape[0]).ravel()
             counts = rng.multinomial(count, chances / chances.sum())
-            cells, counts = np.flatnonzero(counts), counts[counts > 0]
+            cells = np.flatnonzero(counts)
+            counts = counts[counts > 0]
         else:
-            rows, columns = rng.integers(shape[0], size=count), rng.integers(shape[1], size=count)
+            rows = rng.integers(shape[0], size=count)
+            columns = rng.integers(shape[1], size=count)
             by_row = rng.binomial(count, 0.5)
             rows[:by_row] = rng.choice(shape[0], by_row, p=scores[0])
             columns[by_row:] = rng.choice(shape[1], count - by_row, p=scores[1])
@@ -129,7 +131,9 @@ def _minimise(seen: Observations, multiple: float, rng: np.random.Generator) -> 
     final = max(multiple * edge, 1e-7 * penalty)
     residual = seen.matrix(seen.means)  # its entries are in the order of `seen`
     nothing = np.zeros((seen.shape[0], 0)), np.zeros((seen.shape[1], 0)), 0 * seen.means
-    (left, right, fitted), before, momentum = nothing, nothing, 1.0
+    left, right, fitted = nothing
+    before = nothing
+    momentum = 1.0
     basis = rng.normal(size=(seen.shape[1], min(_SPARE_DIRECTIONS, *seen.shape)))
     for _ in range(_MAX_STEPS if penalty else 0):
         push = (momentum - 1) / (momentum + 2)
@@ -141,7 +145,8 @@ def _minimise(seen: Observations, multiple: float, rng: np.random.Generator) -> 
         basis, values, turn = np.linalg.svd(rights @ (lefts.T @ span) + residual.T @ span, False)
         rank = int(np.sum(values > penalty))
         before = left, right, fitted
-        left, right = span @ turn[:rank].T * (values[:rank] - penalty), basis[:, :rank]
+        left = span @ turn[:rank].T * (values[:rank] - penalty)
+        right = basis[:, :rank]
         fitted = dot_rows(left, seen.rows, right, seen.columns)
         basis = _resized(basis, min(rank + _SPARE_DIRECTIONS, *seen.shape), rng)
         momentum = 1.0 if (ahead - fitted) @ (fitted - before[2]) > 0 else momentum + 1

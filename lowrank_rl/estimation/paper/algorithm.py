@@ -39,7 +39,8 @@ class LME(Estimator):
         # Phase 1: leverage scores, from half of the budget.
         seen = sample_uniformly(oracle, shape, budget // 2, rng)
         left, _, right = self._subspaces(seen, rng)
-        row_scores, column_scores = anchors.floored_scores(left), anchors.floored_scores(right)
+        row_scores = anchors.floored_scores(left)
+        column_scores = anchors.floored_scores(right)
 
         # Phase 2a: the skeleton, from the other half.
         n_anchors, note = self._anchor_count(left.shape[1], shape, budget // 2)
@@ -91,7 +92,8 @@ class LiteralLME(LME):
         )
 
     def _anchor_count(self, rank: int, shape: Shape, budget: int) -> tuple[int, str]:
-        count, notes = theory.anchor_count(max(rank, 1), self.delta), []
+        count = theory.anchor_count(max(rank, 1), self.delta)
+        notes = []
         if rank == 0:
             notes.append(
                 f"no singular value reaches beta={self.threshold:.4g}, so the estimated rank is 0 "

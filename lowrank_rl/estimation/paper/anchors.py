@@ -28,7 +28,8 @@ def sampled_anchors(scores: Floats, count: int, rng: np.random.Generator) -> Int
     Those are the chances that the weights of phase 2b undo. Drawing one at a time instead
     would miss even a row of full leverage now and then.
     """
-    count, order = min(count, len(scores)), np.argsort(-scores, kind="stable")
+    count = min(count, len(scores))
+    order = np.argsort(-scores, kind="stable")
     sizes = scores[order] + 1e-12 * scores.max()
     remaining = np.cumsum(sizes[::-1])[::-1]
     certain = int(

@@ -52,7 +52,8 @@ def diagnostics(matrix: Any, rank: int | None = None) -> Diagnostics:
     rank = None if rank is None else _checks.whole("rank", rank, most=min(dense.shape))
     left, values, right = np.linalg.svd(dense, full_matrices=False)
     rank = rank or int(np.sum(values > ROUNDING * values[0]))
-    left, right = left[:, :rank], right[:rank].T
+    left = left[:, :rank]
+    right = right[:rank].T
     scores = leverage_scores(left), leverage_scores(right)
     return Diagnostics(
         rank=rank,

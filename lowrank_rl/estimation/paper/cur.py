@@ -34,7 +34,8 @@ class Skeleton:
 
 def skeleton_sizes(shape: Shape, n_rows: int, n_columns: int) -> tuple[int, int]:
     """The entries in the core Ω_□, K², and in the arms Ω₊, K(S + A) − 2K²."""
-    n_rows, n_columns = min(n_rows, shape[0]), min(n_columns, shape[1])
+    n_rows = min(n_rows, shape[0])
+    n_columns = min(n_columns, shape[1])
     core = n_rows * n_columns
     return core, n_rows * shape[1] + n_columns * shape[0] - 2 * core
 

@@ -39,8 +39,10 @@ class Observations:
         """Sample each entry `row * A + column` in `cells` the given number of times."""
         rows, columns = np.divmod(cells, shape[1])
         counts = np.broadcast_to(counts, cells.shape)
-        ends, total = np.cumsum(counts), int(counts.sum())
-        first, (sums, squares) = np.zeros(len(cells)), np.zeros((2, len(cells)))
+        ends = np.cumsum(counts)
+        total = int(counts.sum())
+        first = np.zeros(len(cells))
+        sums, squares = np.zeros((2, len(cells)))
         for part, start, repeats in in_batches(ends, 0, total):
             samples = oracle(rows[part].repeat(repeats), columns[part].repeat(repeats))
             # Measuring from each entry's first sample keeps the scatter free of cancellation.
@@ -70,7 +72,8 @@ class Observations:
         """Both sets of samples as one."""
         cells = np.concatenate([o.rows * self.shape[1] + o.columns for o in (self, other)])
         cells, slots = np.unique(cells, return_inverse=True)
-        counts, means = np.append(self.counts, other.counts), np.append(self.means, other.means)
+        counts = np.append(self.counts, other.counts)
+        means = np.append(self.means, other.means)
         totals = np.bincount(slots, counts)
         pooled = np.bincount(slots, counts * means) / totals
         scatter = self.scatter + other.scatter + float(counts @ (means - pooled[slots]) ** 2)

@@ -47,7 +47,8 @@ def singular_triplets(
     matrix: Sparse, threshold: float, rank: int | None, rng: np.random.Generator
 ) -> Svd:
     """The leading `rank` triplets or, without a rank, those that reach `threshold`."""
-    side, scale = min(matrix.shape), np.abs(matrix.data).max(initial=0)
+    side = min(matrix.shape)
+    scale = np.abs(matrix.data).max(initial=0)
     if scale == 0:
         return np.zeros((matrix.shape[0], 0)), np.zeros(0), np.zeros((matrix.shape[1], 0))
     count = rank or _FIRST_TRY
@@ -69,13 +70,15 @@ def signal_triplets(seen: Observations, rank: int | None, rng: np.random.Generat
 
 def factored_svd(matrix: FactoredMatrix) -> Svd:
     """The SVD of a matrix's low-rank part, without forming it."""
-    (left, inner_left), (right, inner_right) = np.linalg.qr(matrix.left), np.linalg.qr(matrix.right)
+    left, inner_left = np.linalg.qr(matrix.left)
+    right, inner_right = np.linalg.qr(matrix.right)
     turn_left, values, turn_right = np.linalg.svd(inner_left @ inner_right.T, full_matrices=False)
     return left @ turn_left, values, right @ turn_right.T
 
 
 def _leading(matrix: Sparse, count: int, rng: np.random.Generator) -> Svd:
-    side, size = min(matrix.shape), matrix.shape[0] * matrix.shape[1]
+    side = min(matrix.shape)
+    size = matrix.shape[0] * matrix.shape[1]
     if side <= 2 * count or max(matrix.shape) <= _DENSE_SIDE:
         left, values, right = np.linalg.svd(matrix.toarray(), full_matrices=False)
         return left, values, right.T

@@ -18,10 +18,12 @@ Batched: TypeAlias = Callable[[Ints, Ints, np.random.Generator], Sampled]
 class TableRoute(Route):
     """Draws from an exact model, with Gaussian noise on its rewards. The env's `step` does too."""
 
-    reaches_any_state, smallest_chunk = True, BATCHED_CHUNK
+    reaches_any_state = True
+    smallest_chunk = BATCHED_CHUNK
 
     def __init__(self, sample: Batched, reward_noise: float = 0.0) -> None:
-        self._sample, self._reward_noise = sample, reward_noise
+        self._sample = sample
+        self._reward_noise = reward_noise
 
     @classmethod
     def of(cls, runner: EnvRunner) -> Route | None:
@@ -45,7 +47,8 @@ class FunctionRoute(Route):
     noise: Noise
 
     def __init__(self, simulate: Callable[[Any, Any, np.random.Generator], Any], batched: bool):
-        self._simulate, self._batched = simulate, batched
+        self._simulate = simulate
+        self._batched = batched
         self.smallest_chunk = BATCHED_CHUNK if batched else STEPPED_CHUNK
         self.noise = Noise(self)
 
@@ -70,7 +73,8 @@ class FunctionRoute(Route):
 class SampleTransitions(FunctionRoute):
     """Calls the env's `sample_transitions(states, actions, rng)`, on indices or on vectors."""
 
-    name, coupled = "sample_transitions", False
+    name = "sample_transitions"
+    coupled = False
 
     def __init__(self, runner: EnvRunner) -> None:
         self._inner = cast(Any, runner.env.unwrapped)

@@ -131,7 +131,8 @@ class Recorder:
 
     def changes(self) -> dict[tuple[int, Any], tuple[Any, Any]]:
         """The numbers and collections that differ from the baseline, by its place and their key."""
-        found, before = dict[tuple[int, Any], tuple[Any, Any]](), self.baseline
+        found = dict[tuple[int, Any], tuple[Any, Any]]()
+        before = self.baseline
         for place, (holder, then) in enumerate(zip(before.holders, before.contents, strict=True)):
             now = _read(holder)
             if isinstance(then, dict):
@@ -159,7 +160,8 @@ class _Walk:
         self._is_left_out = is_left_out
         self._before = dict(zip(map(id, baseline.holders), baseline.contents, strict=True))
         self._seen = dict.fromkeys({*map(id, borders)} - {*map(id, roots)}, True)
-        self._bytes, self.found = 0, Record([], [], [], [])
+        self._bytes = 0
+        self.found = Record([], [], [], [])
 
     def visit(self, item: Any, name: str) -> bool:
         """Record an item and all under it. Tells whether it may be put back later."""

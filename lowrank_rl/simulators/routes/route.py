@@ -98,7 +98,8 @@ class Route:
     runner: EnvRunner
 
     def __init__(self, runner: EnvRunner) -> None:
-        self.runner, self.noise = runner, runner.noise
+        self.runner = runner
+        self.noise = runner.noise
 
     @classmethod
     def of(cls, runner: EnvRunner) -> "Route | None":
@@ -203,7 +204,8 @@ def until_failure(
     try:
         made.extend(results)
     except BaseException as raised:
-        error, frame = old_api.explained(raised), traceback.extract_tb(raised.__traceback__)[-1]
+        error = old_api.explained(raised)
+        frame = traceback.extract_tb(raised.__traceback__)[-1]
         if len(made) < len(states):
             pair = f"state {states[len(made)]}, action {actions[len(made)]}"
             error.add_note(f"While sampling {pair}, at {frame.filename}:{frame.lineno}.")

@@ -113,7 +113,8 @@ class Setter(Stepping):
         self, runner: EnvRunner, inner_states: list[Any] | None, set_state: SetState
     ) -> None:
         super().__init__(runner, inner_states)
-        env, self._set = runner.env, set_state
+        env = runner.env
+        self._set = set_state
         known = bool(inner_states) or env.unwrapped.observation_space == env.observation_space
         self._shown = known and wrappers.watch_resets(env)
 
@@ -128,7 +129,8 @@ class Setter(Stepping):
 
     def restore(self, snapshot: Any, **arguments: Any) -> dict[str, Any]:
         """See `Stepping`. The unwrapped env's `info` describes another state, and is left out."""
-        state, env = self._inner_state(snapshot), self.runner.env
+        state = self._inner_state(snapshot)
+        env = self.runner.env
         if self._shown:
             self.runner.resets += 1
             return wrappers.reset_into(env, self._set, state, state, **arguments)[1]
@@ -140,7 +142,8 @@ class Setter(Stepping):
         """A setter with a wrong name in it only makes up an attribute."""
         env = self.runner.env
         with self.runner.noise.borrowed(np.random.default_rng(0)):
-            inner, state = env.unwrapped, self._inner_state(self._probes(1)[0])
+            inner = env.unwrapped
+            state = self._inner_state(self._probes(1)[0])
             self.runner.reset()
             before = dict(vars(inner))
             self._set(inner, state)
@@ -162,7 +165,8 @@ def _set_s(inner: Any, state: int) -> None:
 
 def _inner_states(runner: EnvRunner, needed: bool) -> list[Any] | None:
     """For each observation, the state that the observation wrappers turn into it."""
-    env, states = runner.env, runner.spaces.states
+    env = runner.env
+    states = runner.spaces.states
     layers = [w for w in wrappers.active_wrappers(env) if isinstance(w, gym.ObservationWrapper)]
     space = env.unwrapped.observation_space
     if not (layers and states.numbered and limits.can_number(space)):

@@ -1,0 +1,31 @@
+"""The hand-set numbers of the default agent. None has the units of a reward, state or action.
+
+They are no arguments of an agent. The benchmarks pass another `Configuration`, to measure what each
+part buys and how much the result depends on the exact values.
+"""
+
+from dataclasses import dataclass, field
+
+from lowrank_rl.configuration.evaluator import EvaluatorSettings
+from lowrank_rl.configuration.networks import NetworkSettings
+from lowrank_rl.configuration.vectors import Settings
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """An agent hands it down in its `Task`.
+
+    Attributes:
+        vectors: Of exploration, the sparse model, and the optimizers that need no gradients.
+        networks: Of the mixture network, and of the actor and critic that are trained through it.
+        evaluator: The shares of a budget that choose a policy and report on it.
+        left_out: The names of models and optimizers that the agent does without.
+    """
+
+    vectors: Settings = field(default_factory=Settings)
+    networks: NetworkSettings = field(default_factory=NetworkSettings)
+    evaluator: EvaluatorSettings = field(default_factory=EvaluatorSettings)
+    left_out: tuple[str, ...] = ()
+
+
+DEFAULT = Configuration()

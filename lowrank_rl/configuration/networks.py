@@ -1,0 +1,65 @@
+"""The constants of the mixture network, and of the policies that are trained through it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class NetworkSettings:
+    """Each is followed by its meaning. A row is one entity in one step."""
+
+    fewest_rows: int = 2000
+    """For the network to join a simpler model."""
+    hidden_units: int = 64
+    """In each of the two hidden layers of a network."""
+    pooled_features: int = 6
+    """That a network learns to average over the entities."""
+    batch_rows: int = 256
+    """In one gradient step."""
+    batch_entities: int = 64
+    """The most that one gradient step looks at. They stand for the whole fleet."""
+
+    # Fitting the model
+    members: int = 2
+    """Of the ensemble. Each has other trajectories held out."""
+    components: int = 4
+    """Gaussians in the mixture."""
+    least_deviation: float = 0.2
+    """Of a Gaussian, as a share of a line's error. With less, the fit is spent on sharpness."""
+    held_out_share: float = 0.15
+    """Of the trajectories, whose likelihood tells when to stop."""
+    model_updates: int = 3000
+    """At most. It grows with the root of the samples, as does `policy_updates`."""
+    patience: int = 10
+    """Tests on them with no gain, and half as many as led to the best, after which it stops."""
+    model_rate: float = 6e-3
+    """Adam's first learning rate, which then falls along a cosine."""
+    weight_decay: float = 0.05
+    """Of AdamW."""
+    averaging: float = 0.3
+    """The share of the newest weights in the running average that is tested and kept."""
+    entity_factors: int = 2
+    """That each entity learns, for what its row does not say about it."""
+    factor_prior: float = 0.01
+    """The weight of their squared length in the loss of a row."""
+
+    # Improving the policy
+    policy_updates: int = 1500
+    """Of the actor and the critic."""
+    actor_rate: float = 2e-3
+    """Adam's first learning rate."""
+    critic_rate: float = 6e-3
+    """The same."""
+    warm_up: float = 0.3
+    """The share of the updates over which the actor's rate rises, as the critic is still poor."""
+    target_rate: float = 0.1
+    """At which the target network follows the critic."""
+    restart_chance: float = 0.1
+    """That a roll-out in the model goes back to a sampled state, in each step."""
+    action_noise: float = 0.2
+    """On the actor's scores at first, in half-ranges. It falls to a third of that."""
+    entropy_weight: float = 0.03
+    """Of a categorical action, as a share of the usual difference between two of its values."""
+    score_penalty: float = 0.002
+    """On the square of an ordinal score, so that none drifts far past its bound."""
+    value_power: float = 0.7
+    """The critic's unit is this power of the horizon, between that of noise and that of a bias."""

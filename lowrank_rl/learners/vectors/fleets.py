@@ -1,0 +1,123 @@
+"""Find out whether the samples are a fleet's, and which numbers are whose.
+
+In the right layout one regression, which all entities share, predicts each entity's next row from
+its own row and its own action. In a wrong one it pairs an action with another entity's numbers.
+"""
+
+import numpy as np
+
+from lowrank_rl._types import Floats
+from lowrank_rl.data.store import Transitions
+from lowrank_rl.networks import layers
+from lowrank_rl.regression.functions import Scale
+from lowrank_rl.regression.rows import least_squares
+from lowrank_rl.spaces import layouts, limits
+from lowrank_rl.spaces.entities import Entities
+from lowrank_rl.spaces.task import Task
+
+_LIKELY = 8  # entities, from which the first round explores as in a fleet
+_STEPS = 1500
+_ENTITIES = 24  # on which a layout is tested
+_EXPLAINED = 0.01  # the share of a variance below which nothing more is to be gained
+_TIE = 0.02  # of the best gain
+_LEAST_GAIN = 0.1
+
+
+def is_likely(task: Task) -> bool:
+    """Whether the spaces alone suggest a fleet. Raises if they cannot be what the user has said."""
+    spaces = task.spaces
+    candidates = layouts.candidates(spaces.states, spaces.actions, task.entities)
+    if task.entities == 1:
+        limits.require_single_system(spaces.states.width, spaces.actions.width)
+    elif task.entities and not candidates:
+        possible = layouts.counts(spaces.states.width, spaces.actions.width)
+        raise ValueError(
+            f"entities={task.entities} does not fit {spaces.states.width:,} observed numbers and "
+            f"{spaces.actions.width:,} axes of the action; give each entity 1 to "
+            f"{layouts.MOST_OWN_AXES} axes, or pass one of {[None, 1, *possible]}."
+        )
+    return any(task.entities or len(each) >= _LIKELY for each in candidates)
+
+
+def found(steps: Transitions, task: Task) -> Entities | None:
+    """The layout that predicts best, if sharing predicts about as well as separate regressions do.
+
+    It is taken in any case if the user has stated it, or if the spaces are too wide for one system.
+    """
+    spaces = task.spaces
+    candidates = layouts.candidates(spaces.states, spaces.actions, task.entities)
+    if not candidates:
+        return None
+    test = _Test(steps.select(slice(_STEPS)))
+    gains = np.array([test.shared_gain(each) for each in candidates])
+    share = task.configuration.vectors.sharing_share
+    counts = np.array([len(each) for each in candidates])
+    for count in np.unique(counts):  # groups of entities predict as well as the entities do
+        is_finer = (counts > count) & (counts % count == 0)
+        if gains[is_finer].max(initial=-1) >= share * gains[counts == count].max():
+            gains[counts == count] = 0
+    tied = np.flatnonzero(gains >= gains.max() - _TIE * abs(gains.max()))
+    # Of layouts that predict alike, the one with the most entities and the least shared is simplest.
+    best = max(tied, key=lambda i: (len(candidates[i]), candidates[i].states.own.size, gains[i]))
+    is_needed = task.entities or not limits.fits_single_system(
+        spaces.states.width, spaces.actions.width
+    )
+    bar = max(share * test.separate_gain(candidates[best]), _LEAST_GAIN)
+    return candidates[best] if is_needed or gains[best] > bar else None
+
+
+class _Test:
+    """A gain is −log(1 − R²) on held-out steps, summed over the entities' numbers and the reward.
+
+    What a number's own last value predicts of it is taken out first, as that shows no layout.
+    """
+
+    def __init__(self, steps: Transitions) -> None:
+        self._states = _standardised(steps.states)
+        self._actions = _standardised(steps.actions)
+        later = _standardised(np.where(steps.terminated[:, None], steps.states, steps.next_states))
+        news = later - np.mean(later * self._states, axis=0) * self._states
+        self._news = _standardised(news) * (news.std(axis=0) > 1e-4)
+        self._rewards = _standardised(steps.rewards[:, None])
+        self._is_held = np.arange(len(later)) // 10 % 3 == 2
+
+    def shared_gain(self, entities: Entities) -> float:
+        """Of one regression for all the entities, which also sees their means."""
+        some = np.unique(np.linspace(0, len(entities) - 1, _ENTITIES).astype(int))
+        states = entities.states
+        actions = entities.actions
+        own = np.dstack([self._states[:, states.own[some]], self._actions[:, actions.own[some]]])
+        shared = np.hstack([self._states[:, states.shared], self._actions[:, actions.shared]])
+        common = np.hstack([own.mean(axis=1), shared])
+        inputs = layers.joined(np, own, common[:, None])
+        gain = len(entities) * self._gain(inputs, self._news[:, states.own[some]])
+        products = (own.mT @ own[..., -actions.own.shape[1] :]).reshape(len(own), -1) / len(some)
+        return gain + self._gain(np.hstack([common, products]), self._rewards)
+
+    def separate_gain(self, entities: Entities) -> float:
+        """Of a regression for each of the entities' own numbers, on all the numbers."""
+        inputs = np.hstack([self._states, self._actions])
+        if inputs.shape[1] > len(inputs):
+            return 0.0
+        return self._gain(
+            inputs, np.hstack([self._news[:, entities.states.own.ravel()], self._rewards])
+        )
+
+    def _gain(self, inputs: Floats, targets: Floats) -> float:
+        """Both have the steps on their first axis, and may have the entities on their second."""
+        if not (targets.size and self._is_held.any()):
+            return 0.0
+        inputs = layers.joined(np, inputs, np.ones(1, np.float32))
+        train, test = (
+            [each[rows].reshape(-1, each.shape[-1]) for each in (inputs, targets)]
+            for rows in (~self._is_held, self._is_held)
+        )
+        weights = least_squares(train[0].astype(float), train[1], ridge=1e-3)
+        left = np.mean((test[1] - test[0] @ weights) ** 2, axis=0)
+        before = np.mean(test[1] ** 2, axis=0)
+        ratios = (left + _EXPLAINED * before + 1e-12) / ((1 + _EXPLAINED) * before + 1e-12)
+        return float(np.maximum(-np.log(ratios), 0).sum())
+
+
+def _standardised(columns: Floats) -> Floats:
+    return Scale.of(columns)(columns).astype(np.float32)

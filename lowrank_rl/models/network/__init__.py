@@ -1,0 +1,1 @@
+"""The mixture network, for outcomes that jump and for fleets."""

@@ -1,0 +1,1 @@
+"""The model of a few terms and kernels, which is exact on simple physics."""

@@ -1,0 +1,1 @@
+"""Small neural networks that entities share. Nothing here knows of reinforcement learning."""

@@ -1,0 +1,135 @@
+"""Draw the batches on which an actor and a critic are trained. Importing this imports JAX."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lowrank_rl._types import Array, Bools, Floats, Ints, Weights
+from lowrank_rl.models.network.model import NetworkModel
+from lowrank_rl.networks import layers, training
+from lowrank_rl.optimizers.gradients.update import Draws, Learning, World, updates
+from lowrank_rl.optimizers.starts import recent
+from lowrank_rl.policies.network import clock
+from lowrank_rl.spaces.task import Task
+
+_LEAST_RATE = 0.03  # of the first
+
+
+def trained_actor(model: NetworkModel, task: Task) -> Weights:
+    """Train an actor and a critic from scratch, so that no round inherits another's mistakes."""
+    settings = task.configuration.networks
+    world = _world(model, task)
+    drawer = _Drawer(model, task)
+    inputs = model.data.rows.shape[-1] + 1 + model.traits.shape[1]
+    is_pooled = len(model.traits) > 1
+    actor = layers.initial(inputs, model.actions.width, is_pooled, settings, task.rng)
+    critic = layers.initial(inputs, 1, is_pooled, settings, task.rng)
+    rows = np.zeros((*drawer.shape, model.data.rows.shape[-1]), np.float32)
+    states = training.ADAM.init(actor), training.ADAM.init(critic)
+    learning = Learning(actor, critic, critic, *states, rows)
+    count = task.configuration.vectors.grown(settings.policy_updates, len(model.data.rows))
+    for progress in training.chunks(count):
+        learning = updates(learning, world, drawer.chunk(progress), settings)
+    return training.in_numpy(learning.actor)
+
+
+def _world(model: NetworkModel, task: Task) -> World:
+    data = model.data
+    view = model.view
+    actions = view.actions
+    mean, deviation = view.amount_scale
+    half_ranges = np.where(actions.range[1], actions.range[1], 1)
+    shift = model.form.has_ends * data.reward_centre / data.reward_spread
+    least = data.rewards.min() + shift if data.has_entity_rewards else -np.inf
+    largest = data.rewards.max() if data.has_entity_rewards else np.inf
+    world = World(
+        members=jax.tree.map(lambda *each: np.stack(each), *model.members),
+        form=model.form,
+        traits=model.traits,
+        middles=(view.middles - mean) / deviation,
+        halves=view.halves / deviation,
+        grid=actions.codec.whole[actions.amounts] / half_ranges / deviation,
+        choices=[(each.inputs, each.basis) for each in actions.choices],
+        is_shared_score=view.is_shared_score,
+        gamma=1.0 * task.model_discount,
+        reward_shift=shift,
+        largest_reward=largest + 0.5,
+        value_unit=task.horizon**task.configuration.networks.value_power,
+        value_range=task.horizon * np.array([min(least, 0), max(largest + shift, 0)]),
+    )
+    in_single_precision: World = jax.tree.map(_on_device, world)
+    return in_single_precision
+
+
+def _on_device(value: Any) -> Array:
+    array = np.asarray(value)
+    return jnp.asarray(array, np.float32 if array.dtype.kind == "f" else None)
+
+
+class _Drawer:
+    """Keeps each roll-out in step with a sampled trajectory, and draws all its randomness.
+
+    Attributes:
+        shape: The roll-outs in a batch, and the entities in each.
+    """
+
+    def __init__(self, model: NetworkModel, task: Task) -> None:
+        self._model = model
+        self._task = task
+        self._settings = settings = task.configuration.networks
+        entities = min(len(model.traits), settings.batch_entities)
+        self.shape = max(settings.batch_rows // entities, 2), entities
+        steps = model.data.samples.steps
+        episodes = steps.known("episodes")
+        is_followed = np.append((episodes[1:] == episodes[:-1]) & (episodes[1:] >= 0), False)
+        self._is_last = ~is_followed | steps.terminated
+        self._periods = np.maximum(steps.known("steps"), 0)
+        self._steps = np.full(self.shape[0], len(episodes) - 1)
+
+    def chunk(self, progress: Floats) -> Draws:
+        """The draws of several updates, each `progress` of the way through the training."""
+        model = self._model
+        settings = self._settings
+        rng = self._task.rng
+        steps, restarts = self._next_steps(len(progress))
+        entities = np.sort(rng.permutation(len(model.traits))[: self.shape[1]])
+        restarts[0] |= len(entities) < len(model.traits)  # these are other entities than before
+        shape = len(progress), *self.shape
+        periods = self._periods[steps]
+        noise = rng.standard_normal((*shape, len(model.actions.amounts)), np.float32)
+        noise_sizes = settings.action_noise * (1 - 2 * progress / 3)
+        residual_steps = rng.integers(len(model.residuals), size=(*steps.shape, 1))
+        rates = _LEAST_RATE + (1 - _LEAST_RATE) * training.cosine_decay(progress)
+        return Draws(
+            member=rng.integers(len(model.members), size=len(progress)),
+            entities=np.tile(entities, (len(progress), 1)),
+            restarts=restarts,
+            rows=model.data.rows[steps[..., None], entities],
+            next_rows=model.data.next_rows[steps[..., None], entities],
+            time_left=clock(self._task, np.stack([periods, periods + 1], axis=1)),
+            is_in_time=(periods + 1 < (self._task.periods or np.inf))[..., None],
+            action_noise=noise * noise_sizes[:, None, None, None],
+            residuals=model.residuals[residual_steps, entities],
+            uniforms=rng.random((*shape, 2 + 2 * len(model.actions.choices)), np.float32),
+            actor_rate=settings.actor_rate
+            * rates
+            * np.minimum(progress / settings.warm_up, 1) ** 2,
+            critic_rate=settings.critic_rate * rates,
+        )
+
+    def _next_steps(self, count: int) -> tuple[Ints, Bools]:
+        """The sampled step beside each roll-out in each update, and flags of its restarts."""
+        rng = self._task.rng
+        samples = self._model.data.samples
+        shape = count, self.shape[0]
+        played = recent(samples.played, shape, rng)
+        steps = np.where(
+            rng.random(shape) < 0.5, played, rng.integers(len(samples.draws), size=shape)
+        )
+        restarts = rng.random(shape) < self._settings.restart_chance
+        for update in range(count):
+            restarts[update] |= self._is_last[self._steps]
+            self._steps = steps[update] = np.where(restarts[update], steps[update], self._steps + 1)
+        return steps, restarts

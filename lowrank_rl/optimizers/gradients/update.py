@@ -1,0 +1,277 @@
+"""One update of the actor and the critic. Importing this imports JAX.
+
+These are stochastic value gradients over one step (Heess et al., 2015). The mean over the mixture's
+components is exact, so the gradient reaches the probability of a jump. V is a sum over the entities,
+so through their context each pays for what it takes from the others.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.lax import stop_gradient
+
+from lowrank_rl._types import Array, Weights
+from lowrank_rl.configuration.networks import NetworkSettings
+from lowrank_rl.models.network.mixture import (
+    Form,
+    Given,
+    Prediction,
+    next_rows_of,
+    picked,
+    predicted,
+    rounded,
+)
+from lowrank_rl.networks import layers, training
+from lowrank_rl.policies.network import actor_scores, features
+
+_SATURATION = 1.5  # in half-ranges, beyond which an ordinal score has hardly any gradient
+_UNIFORM_SHARE = 0.3  # of the rivals that a categorical action is compared with
+
+
+class World(NamedTuple):
+    """All that stays the same through training. Rewards are standardised.
+
+    Attributes:
+        members: The weights of the ensemble, stacked.
+        form: What they share.
+        traits: Of each entity.
+        middles: Of each entity's range of each amount, in the model's inputs.
+        halves: Half the width of that range.
+        grid: For an amount of whole numbers, the step from one to the next; for any other, 0.
+        choices: For each categorical axis, each value's inputs to the model and its basis.
+        is_shared_score: See `RowView`.
+        gamma: The discount.
+        reward_shift: Is added to each reward. Where episodes end, its true zero matters.
+        largest_reward: That the model may predict.
+        value_unit: Of the critic's outputs.
+        value_range: The least and the greatest value that the rewards could add up to.
+    """
+
+    members: Weights
+    form: Form
+    traits: Array
+    middles: Array
+    halves: Array
+    grid: Array
+    choices: list[tuple[Array, Array]]
+    is_shared_score: Array
+    gamma: Array
+    reward_shift: Array
+    largest_reward: Array
+    value_unit: Array
+    value_range: Array
+
+
+class Draws(NamedTuple):
+    """All the randomness of one update, which moves each of some roll-outs on by a step.
+
+    A roll-out keeps pace with a sampled trajectory, which supplies its exogenous inputs.
+
+    Attributes:
+        member: Of the ensemble.
+        entities: Those in the batch.
+        restarts: Flags the roll-outs that go back to the sampled state.
+        rows: That state, (roll-outs, entities, columns).
+        next_rows: The one that followed it.
+        time_left: As the actor sees it, now and after the step, (2, roll-outs, 1, 1).
+        is_in_time: 1 where a deadline does not follow the step, (roll-outs, 1).
+        action_noise: On the ordinal scores.
+        residuals: Of the model.
+        uniforms: One for the component, one for the end, and two for each categorical axis.
+        actor_rate: Adam's.
+        critic_rate: The same.
+    """
+
+    member: Array
+    entities: Array
+    restarts: Array
+    rows: Array
+    next_rows: Array
+    time_left: Array
+    is_in_time: Array
+    action_noise: Array
+    residuals: Array
+    uniforms: Array
+    actor_rate: Array
+    critic_rate: Array
+
+
+class Learning(NamedTuple):
+    """What one update hands to the next: the networks, Adam's states, and the roll-outs' rows."""
+
+    actor: Weights
+    critic: Weights
+    target: Weights
+    actor_state: Any
+    critic_state: Any
+    rows: Array
+
+
+class _Categorical(NamedTuple):
+    """A draw on the categorical axes, and a rival to it, as the model's inputs.
+
+    Attributes:
+        taken: A list with an array for each axis, as are the next two.
+        rival: Another value on each axis.
+        relaxed: As `taken`, with the gradient of the policy's mean.
+        log_odds: Of the rival against the draw.
+        entropy: Of the policy.
+    """
+
+    taken: list[Array]
+    rival: list[Array]
+    relaxed: list[Array]
+    log_odds: Array
+    entropy: Array
+
+
+def _straight_through(value: Array, surrogate: Array) -> Array:
+    """The value, with the gradient of the surrogate."""
+    return surrogate + stop_gradient(value - surrogate)
+
+
+def _value(critic: Weights, inputs: Array, context: Array = None) -> Array:
+    """In the critic's unit. Far from 0 it grows as the square of the output, to reach long tails."""
+    outputs = layers.outputs(jnp, critic, inputs, context)[..., 0]
+    return outputs * jnp.sqrt(1 + outputs**2 / 4)
+
+
+def _ordinal(world: World, scores: Array, draws: Draws) -> Array:
+    """The model's inputs for noisy scores, which are clipped and rounded as real actions are."""
+    scores = scores + draws.action_noise
+    smooth = scores / (1 + (scores / _SATURATION) ** 4) ** 0.25
+    halves = world.halves[draws.entities]
+    above_least = halves * (1 + _straight_through(jnp.clip(scores, -1, 1), smooth))
+    whole = world.grid * jnp.round(above_least / jnp.where(world.grid > 0, world.grid, 1))
+    above_least = _straight_through(jnp.where(world.grid > 0, whole, above_least), above_least)
+    return world.middles[draws.entities] - halves + above_least
+
+
+def _categorical(world: World, scores: Array, draws: Draws) -> _Categorical:
+    """Draw from the softmax of each axis's Q. The rival is mostly the policy's next choice."""
+    taken = []
+    rival = []
+    relaxed = []
+    log_odds = entropy = jnp.zeros(scores.shape[:-1], scores.dtype)
+    for place, (inputs, basis) in enumerate(world.choices):
+        own, scores = jnp.split(scores, [basis.shape[1]], axis=-1)
+        log_chances = jax.nn.log_softmax(own @ basis.T)
+        chances = jnp.exp(log_chances)
+        first = picked(jnp, chances, draws.uniforms[..., 2 + 2 * place])
+        others = jax.nn.softmax(log_chances, where=first == 0)
+        others += _UNIFORM_SHARE * ((1 - first) / (len(inputs) - 1) - others)
+        second = picked(jnp, others, draws.uniforms[..., 3 + 2 * place])
+        taken.append(first @ inputs)
+        rival.append(second @ inputs)
+        relaxed.append(_straight_through(first, chances) @ inputs)
+        log_odds += ((second - first) * log_chances).sum(axis=-1)
+        entropy -= (chances * log_chances).sum(axis=-1)
+    return _Categorical(taken, rival, relaxed, log_odds, entropy)
+
+
+class _Backup:
+    """Q of the entities of some roll-outs, in one member of the ensemble."""
+
+    def __init__(self, world: World, target: Weights, rows: Array, draws: Draws) -> None:
+        self._world = world
+        self._target = target
+        self._draws = draws
+        self._member = jax.tree.map(lambda stacked: stacked[draws.member], world.members)
+        self._given = Given(rows, None, draws.next_rows, world.traits[draws.entities])
+
+    def predicted(self, inputs: Array, pooled_inputs: Array) -> Prediction:
+        """Each entity takes its `inputs`, while the others see it take its `pooled_inputs`."""
+        form = self._world.form
+        pooled = self._given._replace(inputs=pooled_inputs).network_inputs(jnp, form.is_exogenous)
+        context = layers.context(jnp, self._member, pooled)
+        given = self._given._replace(inputs=inputs)
+        found = predicted(jnp, self._member, form, given, self._draws.residuals, context)
+        whole = rounded(jnp, form, found.next_rows)
+        return found._replace(next_rows=_straight_through(whole, found.next_rows))
+
+    def next_rows(self, found: Prediction) -> Array:
+        """A draw of the next state. Its gradient reaches the weights of the components too."""
+        components = picked(jnp, found.weights, self._draws.uniforms[..., 0])
+        components = _straight_through(components, found.weights)
+        return next_rows_of(jnp, self._world.form, found.next_rows, components)
+
+    def q(self, found: Prediction, others_next_rows: Array) -> Array:
+        """R + γ V(s′), averaged over each entity's own components, (roll-outs, entities)."""
+        world = self._world
+        time_left = self._draws.time_left[1]
+        traits = self._given.traits
+        others = features(jnp, others_next_rows, time_left, traits)
+        context = layers.context(jnp, self._target, others)[..., None, :]
+        inputs = features(jnp, found.next_rows, time_left[..., None], traits[:, None])
+        values = world.value_unit * _value(self._target, inputs, context)
+        values = _straight_through(jnp.clip(values, *world.value_range), values)
+        discount = world.gamma * found.continuation * self._draws.is_in_time
+        rewards = jnp.minimum(found.rewards, world.largest_reward) + world.reward_shift
+        return rewards + discount * (found.weights * values).sum(axis=-1)
+
+
+def _comparison_loss(advantages: Array, drawn: _Categorical, entropy_weight: float) -> Array:
+    """A logistic loss on which of the draw and its rival is better, weighted by how much.
+
+    No gradient through the model would do, as the model knows nothing between two categories.
+    """
+    loss = jnp.abs(advantages) * jax.nn.softplus(-jnp.sign(advantages) * drawn.log_odds)
+    return loss - entropy_weight * jnp.abs(advantages).mean() * drawn.entropy
+
+
+def _loss(
+    networks: tuple[Weights, Weights],
+    learning: Learning,
+    world: World,
+    draws: Draws,
+    settings: NetworkSettings,
+) -> tuple[Array, Array]:
+    """−Q for the actor, plus the critic's squared error. Also give the roll-outs' next rows."""
+    actor, critic = networks
+    rows = jnp.where(draws.restarts[:, None, None], draws.rows, learning.rows)
+    inputs = features(jnp, rows, draws.time_left[0], world.traits[draws.entities])
+    scores = actor_scores(jnp, actor, inputs, world.is_shared_score)
+    ordinal_scores, categorical_scores = jnp.split(scores, [len(world.grid)], axis=-1)
+    amounts = _ordinal(world, ordinal_scores, draws)
+    drawn = _categorical(world, categorical_scores, draws)
+    taken, rival, relaxed = (jnp.concatenate([amounts, *each], axis=-1) for each in drawn[:3])
+
+    backup = _Backup(world, learning.target, rows, draws)
+    found = backup.predicted(taken, relaxed)
+    next_rows = backup.next_rows(found)
+    q = backup.q(found, next_rows)
+    actor_losses = -q
+    if world.choices:
+        advantages = stop_gradient(backup.q(backup.predicted(rival, taken), next_rows) - q)
+        actor_losses += _comparison_loss(advantages, drawn, settings.entropy_weight)
+
+    values = _value(critic, inputs)
+    critic_losses = (world.value_unit * values - stop_gradient(q)) ** 2
+    # Exploration reaches states of huge value, whose errors would drown the rest.
+    relevance = stop_gradient(1 / (1 + values**2 / 4).mean(axis=-1, keepdims=True))
+    penalty = settings.score_penalty * (ordinal_scores**2).sum(axis=-1) / max(len(world.grid), 1)
+    loss = jnp.mean(jnp.sqrt(relevance) * actor_losses + relevance * critic_losses + penalty)
+    has_ended = draws.uniforms[:, :1, 1] > found.continuation
+    return loss, jnp.where(has_ended[..., None], draws.next_rows, next_rows)
+
+
+@functools.partial(jax.jit, static_argnames="settings")
+def updates(learning: Learning, world: World, chunk: Draws, settings: NetworkSettings) -> Learning:
+    """Take one step of Adam for each of the draws in a chunk."""
+
+    def update(old: Learning, draws: Draws) -> tuple[Learning, None]:
+        networks = old.actor, old.critic
+        gradients, rows = jax.grad(_loss, has_aux=True)(networks, old, world, draws, settings)
+        actor, actor_state = training.adam_step(
+            old.actor, old.actor_state, gradients[0], draws.actor_rate
+        )
+        critic, critic_state = training.adam_step(
+            old.critic, old.critic_state, gradients[1], draws.critic_rate
+        )
+        target: Any = optax.incremental_update(critic, old.target, settings.target_rate)
+        return Learning(actor, critic, target, actor_state, critic_state, rows), None
+
+    return jax.lax.scan(update, learning, chunk)[0]

@@ -1,0 +1,123 @@
+"""A policy that is a neural network, which all entities share."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from lowrank_rl import _files
+from lowrank_rl._types import Array, Arrays, Bools, Floats, Ints, Weights
+from lowrank_rl.networks import layers
+from lowrank_rl.numerics.graph import Tensor
+from lowrank_rl.policies.policy import GraphInputs, ModelPolicy
+from lowrank_rl.representation import exported
+from lowrank_rl.representation.rows import RowView
+from lowrank_rl.representation.states import StateMap
+from lowrank_rl.spaces.task import Task
+
+
+def clock(task: Task, steps: Ints) -> Floats:
+    """The time left as a network's input, (..., 1, 1). The last periods differ most."""
+    left = np.maximum(task.periods - steps, 0) / task.periods if task.periods else 0 * steps
+    return np.asarray(3 * np.sqrt(left), np.float32)[..., None, None]
+
+
+def features(xp: Any, rows: Array, time_left: Array, traits: Array) -> Array:
+    """The inputs of the actor and of the critic, (..., entities, any)."""
+    return layers.joined(xp, layers.compressed(rows, xp.sqrt), time_left, traits)
+
+
+def actor_scores(xp: Any, actor: Weights, inputs: Array, is_shared: Array) -> Array:
+    """Each entity's scores. For an axis that they share, all get the mean of theirs."""
+    scores = layers.outputs(xp, actor, inputs)
+    return xp.where(is_shared, scores.mean(axis=-2, keepdims=True), scores)
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkPolicy(ModelPolicy):
+    """It acts in NumPy alone.
+
+    Attributes:
+        task: The problem.
+        state_map: What a state is. It has no angles.
+        view: Turns states into rows, and scores into actions.
+        actor: The network's weights.
+        traits: What is known of each entity, and the factors that the model has learned for it.
+    """
+
+    kind = "network"
+    task: Task
+    state_map: StateMap
+    view: RowView
+    actor: Weights
+    traits: Floats
+
+    def __post_init__(self) -> None:
+        vars(self)["actions"] = self.view.actions
+
+    def scores(self, states: Floats, steps: Ints) -> Floats:
+        """See `ModelPolicy`. There is a row of them for each entity."""
+        with np.errstate(over="ignore", invalid="ignore"):  # `act` names a reading that overflows
+            inputs = features(np, self.view.rows(states), clock(self.task, steps), self.traits)
+            return np.asarray(actor_scores(np, self.actor, inputs, self.view.is_shared_score))
+
+    def chosen(self, scores: Floats, masks: Bools | None = None) -> Floats:
+        """See `ModelPolicy`."""
+        return self.view.chosen(scores, masks)
+
+    def exported(self, inputs: GraphInputs) -> Tensor:
+        """See `Policy`."""
+
+        def act(states: Tensor) -> Tensor:
+            return self._exported_actions(
+                self._exported_scores(states, inputs.period), inputs.masks
+            )
+
+        seen = inputs.observations
+        return exported.with_states(self.state_map, self.actions, self.lags, seen, act)
+
+    def _exported_scores(self, states: Tensor, period: Tensor | None) -> Tensor:
+        graph = states.graph
+        view = self.view
+        sqrt = functools.partial(graph, "Sqrt")
+        rows = states[view.entities.states.columns].less_exactly(view.centre) / view.spread
+        time_left: Any = np.zeros(1)
+        if period is not None and self.task.periods:
+            time_left = graph("Gather", clock(self.task, np.arange(self.task.periods)), period)
+        inputs = layers.exported_joined(layers.compressed(rows, sqrt), time_left)
+        if self.traits.size:
+            inputs = layers.exported_joined(inputs, self.traits)
+        scores = layers.exported(self.actor, inputs)
+        graph.require_finite(scores, "observation_does_not_overflow")
+        return graph("Where", view.is_shared_score, graph("ReduceMean", scores, axes=[1]), scores)
+
+    def _exported_actions(self, scores: Tensor, masks: Tensor | None) -> Tensor:
+        view = self.view
+        count, amounts = view.halves.shape
+        categorical = (0, 0), (0, self.actions.width - amounts)
+        limits = np.pad(np.ones((1, amounts)), categorical, constant_values=np.inf)
+        scores = scores.clipped(-limits, limits) * np.pad(
+            view.halves, categorical, constant_values=1
+        )
+        scores += np.pad(view.middles, categorical)
+        flat = scores.reshaped(self.actions.width)
+        rows = exported.chosen(self.actions, flat, masks if count == 1 else None)
+        return rows.reshaped(view.entities.actions.columns.size)[view.entities.actions.sources]
+
+    def arrays(self) -> Arrays:
+        """See `Policy`."""
+        found = {"traits": self.traits} | _files.prefixed("actor", layers.flattened(self.actor))
+        found |= _files.prefixed("states", self.state_map.arrays())
+        return found | _files.prefixed("view", self.view.arrays())
+
+    @classmethod
+    def from_arrays(cls, task: Task, arrays: Arrays) -> Self:
+        """See `Policy`."""
+        return cls(
+            task,
+            StateMap.from_arrays(_files.section("states", arrays)),
+            RowView.from_arrays(task.spaces.actions, _files.section("view", arrays)),
+            layers.unflattened(_files.section("actor", arrays)),
+            arrays["traits"],
+        )

@@ -1,0 +1,1 @@
+"""How models and policies see states and actions."""

@@ -1,0 +1,92 @@
+"""The ways in which two spaces could describe a fleet."""
+
+import math
+
+import numpy as np
+
+from lowrank_rl._types import Ints
+from lowrank_rl.spaces.codec import Codec
+from lowrank_rl.spaces.entities import Entities, RowLayout
+
+MOST_ENTITIES = 10_000
+MOST_OWN = 64
+"""Observed numbers of one entity, and as many that all share."""
+MOST_OWN_AXES = 4
+"""Of one entity's action."""
+_MOST_SHARED_AXES = 2
+_FEWEST_UNSTATED = 3  # entities, unless the user gives their number
+_SPLITS = 4  # the most shared numbers at the end that has fewer, where both ends have some
+
+
+def counts(observed: int, action_axes: int, stated: int | None = None) -> list[int]:
+    """The numbers of entities that spaces of these widths could hold, the largest first."""
+    possible = {
+        (action_axes - shared) // own
+        for own in range(1, MOST_OWN_AXES + 1)
+        for shared in range(_MOST_SHARED_AXES + 1)
+        if (action_axes - shared) % own == 0
+    }
+    possible = possible & {stated} if stated else {n for n in possible if n >= _FEWEST_UNSTATED}
+    return sorted((n for n in possible if n <= observed <= (n + 1) * MOST_OWN), reverse=True)
+
+
+def candidates(states: Codec, actions: Codec, stated: int | None) -> list[Entities]:
+    """Every layout of that many entities, or of any number.
+
+    If the shapes of the observation's parts show one, there is no other.
+    """
+    if stated == 1:
+        return []
+    possible = [n for n in counts(states.width, actions.width, stated) if n <= MOST_ENTITIES]
+    declared = [n for n in possible if _declared(states, n)]
+    return [
+        Entities(seen, taken)
+        for count in declared or possible
+        for taken in _declared(actions, count)
+        or _flat(actions, count, MOST_OWN_AXES, _MOST_SHARED_AXES)
+        if _is_uniform(actions, taken)
+        for seen in _declared(states, count) or _flat(states, count, MOST_OWN, MOST_OWN)
+    ]
+
+
+def _declared(codec: Codec, count: int) -> list[RowLayout]:
+    """A part belongs to the entities if its first or its last axis is as long as they are many."""
+    if len(codec.shapes) == 1 and len(codec.shapes[0]) < 2:
+        return []
+    own = []
+    start = 0
+    for shape in codec.shapes:
+        places = start + np.arange(math.prod(shape))
+        start += len(places)
+        if shape[:1] == (count,):
+            own.append(places.reshape(count, -1))
+        elif shape[-1:] == (count,):
+            own.append(places.reshape(-1, count).T)
+    return [_with_the_rest_shared(np.hstack(own), codec.width)] if own else []
+
+
+def _flat(codec: Codec, count: int, most_own: int, most_shared: int) -> list[RowLayout]:
+    """Entity after entity, or in a block for each kind of number; with the shared at either end."""
+    found = []
+    for own in range(min(codec.width // count, most_own), 0, -1):
+        shared = codec.width - own * count
+        if shared > most_shared:
+            break
+        for before in (x for x in range(shared + 1) if min(x, shared - x) <= _SPLITS):
+            places = before + np.arange(own * count)
+            found.append(_with_the_rest_shared(places.reshape(count, own), codec.width))
+            if own > 1:
+                found.append(_with_the_rest_shared(places.reshape(own, count).T, codec.width))
+    return found
+
+
+def _with_the_rest_shared(own: Ints, width: int) -> RowLayout:
+    is_shared = np.full(width, True)
+    is_shared[own] = False
+    return RowLayout(own, np.flatnonzero(is_shared))
+
+
+def _is_uniform(actions: Codec, layout: RowLayout) -> bool:
+    """Whether each column holds whole numbers for every entity, or for none."""
+    is_whole = actions.whole[layout.own]
+    return bool((is_whole == is_whole[0]).all())
