@@ -56,6 +56,12 @@ FAMILIES = {
     "shelves of 200": functools.partial(fleets.Shelves, size=200),
     "chargers of 12": fleets.Chargers,
     "chargers of 200": functools.partial(fleets.Chargers, size=200),
+    "warehouse": fleets.Warehouse,
+    "substitutes": fleets.Substitutes,
+    "patients": fleets.Patients,
+    "flagged patients": fleets.FlaggedPatients,
+    "repair crew": fleets.RepairCrew,
+    "offices": fleets.Offices,
 }
 OTHER_SIZES = {
     "regulator of 6": functools.partial(control.Regulator, size=6),

@@ -15,6 +15,8 @@ class NetworkSettings:
     """That a network learns to average over the entities."""
     batch_rows: int = 256
     """In one gradient step."""
+    batch_steps: int = 32
+    """The fewest in one gradient step of the model, if only the total reward of each is known."""
     batch_entities: int = 64
     """The most that one gradient step looks at. They stand for the whole fleet."""
 

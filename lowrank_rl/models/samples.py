@@ -40,6 +40,7 @@ class Samples:
         has_logs: Whether any were logged, so that the policy must be ready for blanks.
         entities: The fleet that the observations and actions describe, if they do.
         action_bounds: See `Actions`.
+        earlier_models: The names of the models that earlier rounds have fitted.
     """
 
     steps: Transitions
@@ -53,6 +54,7 @@ class Samples:
     has_logs: bool
     entities: Entities | None = None
     action_bounds: Floats | None = None
+    earlier_models: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, store: TransitionStore, task: Task) -> Self:

@@ -63,7 +63,7 @@ def context(xp: Any, weights: Weights, rows: Array) -> Array:
 
 
 def outputs(xp: Any, weights: Weights, rows: Array, given_context: Array = None) -> Array:
-    """From (..., entities, inputs) to (..., entities, outputs). The context is theirs by default."""
+    """From (..., entities, inputs) to (..., entities, outputs). By default, in their context."""
     shared = context(xp, weights, rows) if given_context is None else given_context
     inputs = joined(xp, rows, shared)
     flat = perceptron(xp.tanh, weights["row"], inputs.reshape(-1, inputs.shape[-1]))
@@ -97,6 +97,11 @@ def exported_joined(rows: Tensor, other: Any) -> Tensor:
 def compressed(values: Array, sqrt: Callable[[Array], Array]) -> Array:
     """Tame the tails of standardised inputs, so that a few far samples do not rule a fit."""
     return values / sqrt(sqrt(values * values / _KNEE**2 + 1.0))
+
+
+def expanded(xp: Any, values: Array) -> Array:
+    """Let outputs reach long tails: far from 0, the result is quadratic in them."""
+    return values * xp.sqrt(1 + values**2 / 4)
 
 
 def flattened(weights: Weights) -> Arrays:

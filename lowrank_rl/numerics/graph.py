@@ -74,6 +74,13 @@ class Graph:
         self._nodes.append(self._onnx.helper.make_node(operator, names, [result], **attributes))
         return Tensor(self, result)
 
+    def top(self, value: "Tensor", count: int) -> tuple["Tensor", "Tensor"]:
+        """The largest entries along the last axis, and their places."""
+        results = [f"TopK{len(self._nodes)}{part}" for part in ("values", "places")]
+        operands = [value.name, self._name(np.array([count], np.int64))]
+        self._nodes.append(self._onnx.helper.make_node("TopK", operands, results))
+        return Tensor(self, results[0]), Tensor(self, results[1])
+
     def in_single_precision(self, operator: str, value: "Tensor") -> "Tensor":
         """Apply an operator that runtimes have for float32 alone, as they do `Atan`."""
         return self.cast(self(operator, self.cast(value, np.float32)), self.real)

@@ -95,7 +95,7 @@ def _name_optimizers(arrays: Arrays) -> None:
             arrays[name.replace("policy", "newton", 1)] = arrays.pop(name)
         arrays[f"{learner}first"] = np.array("newton")
         arrays[f"{learner}is_narrowed"] = np.array(False)
-        arrays[f"{learner}proposed"] = arrays[f"{learner}losers"] = np.zeros(0, str)
+        arrays |= {learner + name: np.zeros(0, str) for name in ("proposed", "losers", "models")}
 
 
 def _add_encodings(arrays: Arrays) -> None:

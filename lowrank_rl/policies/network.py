@@ -14,7 +14,10 @@ from lowrank_rl.policies.policy import GraphInputs, ModelPolicy
 from lowrank_rl.representation import exported
 from lowrank_rl.representation.rows import RowView
 from lowrank_rl.representation.states import StateMap
+from lowrank_rl.spaces.entities import Pointers
 from lowrank_rl.spaces.task import Task
+
+_SURE_LOG_ODDS = 8.0
 
 
 def clock(task: Task, steps: Ints) -> Floats:
@@ -60,7 +63,16 @@ class NetworkPolicy(ModelPolicy):
         """See `ModelPolicy`. There is a row of them for each entity."""
         with np.errstate(over="ignore", invalid="ignore"):  # `act` names a reading that overflows
             inputs = features(np, self.view.rows(states), clock(self.task, steps), self.traits)
-            return np.asarray(actor_scores(np, self.actor, inputs, self.view.is_shared_score))
+            scores = actor_scores(np, self.actor, inputs, self.view.is_shared_score)
+        # No action changes by this, but the noise of exploration then suits every kind of score.
+        categorical = scores[..., len(self.actions.amounts) :]
+        if self.view.entities.pointers:
+            categorical /= (
+                np.ptp(categorical[..., 1] - categorical[..., 0], axis=-1)[:, None, None] + 1e-30
+            )
+        else:
+            categorical /= _SURE_LOG_ODDS
+        return np.asarray(scores)
 
     def chosen(self, scores: Floats, masks: Bools | None = None) -> Floats:
         """See `ModelPolicy`."""
@@ -94,6 +106,8 @@ class NetworkPolicy(ModelPolicy):
 
     def _exported_actions(self, scores: Tensor, masks: Tensor | None) -> Tensor:
         view = self.view
+        if view.entities.pointers:
+            return _exported_pointers(view.entities.pointers, scores @ np.array([-1.0, 1.0]))
         count, amounts = view.halves.shape
         categorical = (0, 0), (0, self.actions.width - amounts)
         limits = np.pad(np.ones((1, amounts)), categorical, constant_values=np.inf)
@@ -121,3 +135,13 @@ class NetworkPolicy(ModelPolicy):
             layers.unflattened(_files.section("actor", arrays)),
             arrays["traits"],
         )
+
+
+def _exported_pointers(pointers: Pointers, indices: Tensor) -> Tensor:
+    """See `Pointers.actions`."""
+    graph = indices.graph
+    highest, places = graph.top(indices, pointers.served)
+    named = graph.cast(places, graph.real) + float(pointers.first)
+    if pointers.nobody is None:
+        return named
+    return graph("Where", graph("Greater", highest, 0.0), named, float(pointers.nobody))

@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
+import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _files
-from lowrank_rl._types import Arrays, Bools, Floats
+from lowrank_rl._types import Array, Arrays, Bools, Floats
 from lowrank_rl.numerics.precision import rounding_error
 from lowrank_rl.regression.functions import Scale
 from lowrank_rl.representation.actions import Actions
 from lowrank_rl.spaces.codec import Codec
 from lowrank_rl.spaces.entities import Entities
+
+_LOGISTIC_SPREAD = np.pi / 3**0.5
 
 
 def robust_scale(usual: Floats, everything: Floats) -> tuple[Floats, Floats]:
@@ -26,6 +29,20 @@ def robust_scale(usual: Floats, everything: Floats) -> tuple[Floats, Floats]:
     overall = everything.reshape(-1, usual.shape[-1]).std(axis=0)
     spread = np.where(spread > 0, np.maximum(spread, overall / 50), overall)
     return centre, np.where(spread > rounding_error(usual), spread, np.maximum(abs(centre), 1))
+
+
+def with_ranks(xp: Any, inputs: Array, amounts: int) -> Array:
+    """Append the log-odds of each amount's rank among the entities, (..., entities, any).
+
+    Where an env serves the highest bids or priorities, that rank is what counts. Ties go to the
+    first entity.
+    """
+    count = inputs.shape[-2]
+    if count == 1:
+        return inputs
+    order = xp.argsort(-inputs[..., :amounts], axis=-2, stable=True)
+    shares = (xp.argsort(order, axis=-2).astype(inputs.dtype) + 0.5) / count
+    return xp.concatenate([inputs, xp.log((1 - shares) / shares) / _LOGISTIC_SPREAD], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +70,10 @@ class RowView:
         cls, entities: Entities, actions: Actions, space: Codec, usual: Floats, states: Floats
     ) -> Self:
         """`space` holds the whole action within its bounds. The `usual` states set the scale."""
-        low, high = (
-            actions.scaled(end[entities.actions.columns]) for end in (space.low, space.high)
+        columns = (
+            np.zeros((len(entities), 1), int) if entities.pointers else entities.actions.columns
         )
+        low, high = (actions.scaled(end[columns]) for end in (space.low, space.high))
         scale = robust_scale(entities.states.rows(usual), entities.states.rows(states))
         return cls(entities, actions, *scale, (high + low) / 2, (high - low) / 2)
 
@@ -83,21 +101,25 @@ class RowView:
 
     def inputs(self, actions: Floats) -> Floats:
         """What the model knows the env's actions by, (n, entities, any)."""
-        rows = self.entities.actions.rows(actions)
+        pointers = self.entities.pointers
+        rows = self.entities.actions.rows(pointers.flags(actions) if pointers else actions)
         inputs = np.array(self.actions.inputs(rows.reshape(-1, rows.shape[-1])))
         mean, deviation = self.amount_scale
         inputs[:, : len(mean)] = (inputs[:, : len(mean)] - mean) / deviation
-        return inputs.reshape(*rows.shape[:2], -1).astype(np.float32)
+        inputs = inputs.reshape(*rows.shape[:2], -1).astype(np.float32)
+        return np.asarray(with_ranks(np, inputs, len(mean)))
 
     @cached_property
     def is_shared_score(self) -> Bools:
-        """Flag the scores of the axes that belong to no entity. All entities' scores are averaged."""
+        """Flag the scores of the axes that belong to no entity, which are averaged over all."""
         is_shared = self.entities.actions.is_shared
         choices = [np.full(len(x.basis.T), is_shared[x.axes[0]]) for x in self.actions.choices]
         return np.concatenate([is_shared[self.actions.amounts], *choices])
 
     def chosen(self, scores: Floats, masks: Bools | None) -> Floats:
-        """The env's actions, (n, axes), for scores (n, entities, any). Only one entity has masks."""
+        """The env's actions, (n, axes), for scores (n, entities, any). A fleet has no masks."""
+        if self.entities.pointers:
+            return self.entities.pointers.actions(scores[..., 1] - scores[..., 0])
         scores = scores.astype(float)
         amounts = scores[..., : len(self.actions.amounts)]
         amounts[:] = self.middles + self.halves * np.clip(amounts, -1, 1)
@@ -125,6 +147,8 @@ def row_space(space: Codec, entities: Entities) -> Codec:
     """The actions of one entity's row, within bounds that hold those of every entity."""
     if len(entities) == 1:
         return space
+    if entities.pointers:
+        return Codec.of(gym.spaces.Discrete(2), space.name)
     parts = [
         {
             "shape": [],

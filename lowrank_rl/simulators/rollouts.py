@@ -242,7 +242,7 @@ def _record(
 
 
 def _entity_rewards(result: Step) -> Any:
-    """Many envs use that key for something else, so anything but a list of numbers is passed over."""
+    """Many envs use that key for something else, so only a list of numbers is read."""
     given = result.info.get("rewards") if isinstance(result.info, dict) else None
     if not isinstance(given, list | tuple | np.ndarray):
         return None

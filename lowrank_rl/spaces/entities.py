@@ -46,12 +46,49 @@ class RowLayout:
         return np.asarray(rows.reshape(len(rows), -1)[:, self.sources])
 
 
+@dataclass(frozen=True)
+class Pointers:
+    """An action that names the entities to be served, one on each axis.
+
+    Attributes:
+        entities: How many there are.
+        served: How many axes the action has.
+        first: The value that names the first entity.
+        nobody: The value that names none of them, or `None` if there is no such value.
+    """
+
+    entities: int
+    served: int
+    first: int
+    nobody: int | None = None
+
+    def flags(self, actions: Floats) -> Floats:
+        """1 for each entity that is named, and otherwise 0, (n, entities)."""
+        places = (actions - self.first).astype(int)
+        steps, axes = np.nonzero((places >= 0) & (places < self.entities))
+        flags = np.zeros((len(actions), self.entities))
+        flags[steps, places[steps, axes]] = 1
+        return flags
+
+    def actions(self, indices: Floats) -> Floats:
+        """Name those of the highest index, (n, served). If it may, it passes over any below 0."""
+        best = np.argsort(-indices, axis=1, kind="stable")[:, : self.served]
+        is_wanted = np.take_along_axis(indices, best, axis=1) > 0
+        if self.nobody is None:
+            return np.asarray(best + self.first, float)
+        return np.where(is_wanted, best + self.first, float(self.nobody))
+
+
 @dataclass(frozen=True, eq=False)
 class Entities:
-    """The layouts of the states and of the actions. A single system is a fleet of one."""
+    """The layouts of the states and of the actions. A single system is a fleet of one.
+
+    With `pointers`, the layout of the actions is that of their flags.
+    """
 
     states: RowLayout
     actions: RowLayout
+    pointers: Pointers | None = None
 
     @classmethod
     def single(cls, state_width: int, action_width: int) -> Self:
@@ -64,12 +101,16 @@ class Entities:
 
     def arrays(self) -> Arrays:
         """What a file keeps."""
-        sides = {"states": self.states, "actions": self.actions}
-        return {
-            f"{k}.{x}": getattr(side, x) for k, side in sides.items() for x in ("own", "shared")
-        }
+        found = Arrays()
+        for name, layout in (("states", self.states), ("actions", self.actions)):
+            found |= _files.prefixed(name, {"own": layout.own, "shared": layout.shared})
+        if self.pointers:
+            found["pointers"] = np.array([x for x in vars(self.pointers).values() if x is not None])
+        return found
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
         """Undo `arrays`."""
-        return cls(*(_files.record(RowLayout, side, arrays) for side in ("states", "actions")))
+        states, actions = (_files.record(RowLayout, x, arrays) for x in ("states", "actions"))
+        pointers = Pointers(*arrays["pointers"].tolist()) if "pointers" in arrays else None
+        return cls(states, actions, pointers)

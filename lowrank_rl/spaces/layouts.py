@@ -1,12 +1,13 @@
 """The ways in which two spaces could describe a fleet."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from lowrank_rl._types import Ints
 from lowrank_rl.spaces.codec import Codec
-from lowrank_rl.spaces.entities import Entities, RowLayout
+from lowrank_rl.spaces.entities import Entities, Pointers, RowLayout
 
 MOST_ENTITIES = 10_000
 MOST_OWN = 64
@@ -37,16 +38,40 @@ def candidates(states: Codec, actions: Codec, stated: int | None) -> list[Entiti
     """
     if stated == 1:
         return []
-    possible = [n for n in counts(states.width, actions.width, stated) if n <= MOST_ENTITIES]
-    declared = [n for n in possible if _declared(states, n)]
+    taken = [*_with_own_actions(actions, counts(states.width, actions.width, stated))]
+    taken += [x for x in _with_pointers(actions) if stated in (None, len(x[0].own))]
+    taken = [each for each in taken if len(each[0].own) <= MOST_ENTITIES]
+    declared = [each for each in taken if _declared(states, len(each[0].own))]
     return [
-        Entities(seen, taken)
-        for count in declared or possible
-        for taken in _declared(actions, count)
-        or _flat(actions, count, MOST_OWN_AXES, _MOST_SHARED_AXES)
-        if _is_uniform(actions, taken)
+        Entities(seen, layout, pointers)
+        for layout, pointers in declared or taken
+        for count in [len(layout.own)]
         for seen in _declared(states, count) or _flat(states, count, MOST_OWN, MOST_OWN)
     ]
+
+
+def _with_own_actions(actions: Codec, possible: list[int]) -> Iterator[tuple[RowLayout, None]]:
+    for count in possible:
+        flat = _flat(actions, count, MOST_OWN_AXES, _MOST_SHARED_AXES)
+        for layout in _declared(actions, count) or flat:
+            if _is_uniform(actions, layout):
+                yield layout, None
+
+
+def _with_pointers(actions: Codec) -> Iterator[tuple[RowLayout, Pointers]]:
+    """All axes have the same values. One of those, at either end, may stand for nobody."""
+    if not actions.discrete.all() or np.ptp(actions.low) or np.ptp(actions.high):
+        return
+    low = int(actions.low[0])
+    high = int(actions.high[0])
+    for count, first, nobody in (
+        (high - low + 1, low, None),
+        (high - low, low + 1, low),
+        (high - low, low, high),
+    ):
+        if max(_FEWEST_UNSTATED, 2 * actions.width) <= count <= MOST_ENTITIES:
+            flags = RowLayout(np.arange(count)[:, None], np.zeros(0, int))
+            yield flags, Pointers(count, actions.width, first, nobody)
 
 
 def _declared(codec: Codec, count: int) -> list[RowLayout]:

@@ -41,20 +41,26 @@ def vectors(
     """The codecs for spaces that are learned as vectors, with actions within any `bounds`."""
     widths = width_of(observations), width_of(actions)
     counts = layouts.counts(*widths)
-    if not counts:
+    fitting = [count for count in counts if count <= layouts.MOST_ENTITIES]
+    has_rows = len(actions.shape or ()) != 1
+    if counts and (not fitting or (fitting != counts and not has_rows)):
+        raise ValueError(
+            f"The actions hold {widths[1]:,} numbers, which is past the limit of "
+            f"{layouts.MOST_ENTITIES:,} entities; learn on a part of the fleet, as a policy acts "
+            "on any number of rows. If each entity has several numbers, give each a row."
+        )
+    is_small = max(widths) <= (layouts.MOST_ENTITIES + 1) * layouts.MOST_OWN
+    if not (fits_single_system(*widths) or (is_small and _may_be_fleet(observations, actions))):
         require_single_system(*widths, _image_in(observations))
-    elif counts[0] > layouts.MOST_ENTITIES and widths[1] > layouts.MOST_ENTITIES:
-        declared = {x for x in counts if x <= layouts.MOST_ENTITIES} & set(actions.shape or counts)
-        if not declared:
-            raise ValueError(
-                f"The actions hold {widths[1]:,} numbers, which is past the limit of "
-                f"{layouts.MOST_ENTITIES:,} entities; learn on a part of the fleet, or give the "
-                "actions a row for each entity. A policy acts on any number of rows."
-            )
     codec = Codec.of(actions, "action")
     return Codec.of(observations, "observation"), codec if bounds is None else _narrowed(
         codec, bounds
     )
+
+
+def _may_be_fleet(observations: gym.Space[Any], actions: gym.Space[Any]) -> bool:
+    codecs = Codec.of(observations, "observation"), Codec.of(actions, "action")
+    return bool(layouts.candidates(*codecs, None))
 
 
 def fits_single_system(observed: int, action_axes: int) -> bool:
@@ -76,8 +82,9 @@ def require_single_system(
         )
     if action_axes > MOST_ACTION_AXES:
         raise ValueError(
-            f"The actions hold {action_axes:,} numbers, past the limit of {MOST_ACTION_AXES} unless "
-            "they are a fleet's; let fewer set the rest, with gymnasium.wrappers.TransformAction."
+            f"The actions hold {action_axes:,} numbers, past the limit of {MOST_ACTION_AXES} "
+            "unless they are a fleet's; let fewer set the rest, with "
+            "gymnasium.wrappers.TransformAction."
         )
 
 

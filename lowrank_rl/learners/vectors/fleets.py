@@ -15,7 +15,6 @@ from lowrank_rl.spaces import layouts, limits
 from lowrank_rl.spaces.entities import Entities
 from lowrank_rl.spaces.task import Task
 
-_LIKELY = 8  # entities, from which the first round explores as in a fleet
 _STEPS = 1500
 _ENTITIES = 24  # on which a layout is tested
 _EXPLAINED = 0.01  # the share of a variance below which nothing more is to be gained
@@ -30,13 +29,17 @@ def is_likely(task: Task) -> bool:
     if task.entities == 1:
         limits.require_single_system(spaces.states.width, spaces.actions.width)
     elif task.entities and not candidates:
-        possible = layouts.counts(spaces.states.width, spaces.actions.width)
+        possible = [
+            *dict.fromkeys(map(len, layouts.candidates(spaces.states, spaces.actions, None)))
+        ]
         raise ValueError(
             f"entities={task.entities} does not fit {spaces.states.width:,} observed numbers and "
             f"{spaces.actions.width:,} axes of the action; give each entity 1 to "
             f"{layouts.MOST_OWN_AXES} axes, or pass one of {[None, 1, *possible]}."
         )
-    return any(task.entities or len(each) >= _LIKELY for each in candidates)
+    is_wide = spaces.states.width + spaces.actions.width > task.configuration.vectors.widest_search
+    has_own_actions = any(not each.pointers for each in candidates)
+    return has_own_actions and bool(task.entities or is_wide)
 
 
 def found(steps: Transitions, task: Task) -> Entities | None:
@@ -57,7 +60,7 @@ def found(steps: Transitions, task: Task) -> Entities | None:
         if gains[is_finer].max(initial=-1) >= share * gains[counts == count].max():
             gains[counts == count] = 0
     tied = np.flatnonzero(gains >= gains.max() - _TIE * abs(gains.max()))
-    # Of layouts that predict alike, the one with the most entities and the least shared is simplest.
+    # Of layouts that predict alike, the one with most entities and least shared is simplest.
     best = max(tied, key=lambda i: (len(candidates[i]), candidates[i].states.own.size, gains[i]))
     is_needed = task.entities or not limits.fits_single_system(
         spaces.states.width, spaces.actions.width
@@ -74,6 +77,7 @@ class _Test:
 
     def __init__(self, steps: Transitions) -> None:
         self._states = _standardised(steps.states)
+        self._taken = steps.actions
         self._actions = _standardised(steps.actions)
         later = _standardised(np.where(steps.terminated[:, None], steps.states, steps.next_states))
         news = later - np.mean(later * self._states, axis=0) * self._states
@@ -86,8 +90,13 @@ class _Test:
         some = np.unique(np.linspace(0, len(entities) - 1, _ENTITIES).astype(int))
         states = entities.states
         actions = entities.actions
-        own = np.dstack([self._states[:, states.own[some]], self._actions[:, actions.own[some]]])
-        shared = np.hstack([self._states[:, states.shared], self._actions[:, actions.shared]])
+        taken = (
+            _standardised(entities.pointers.flags(self._taken))
+            if entities.pointers
+            else self._actions
+        )
+        own = np.dstack([self._states[:, states.own[some]], taken[:, actions.own[some]]])
+        shared = np.hstack([self._states[:, states.shared], taken[:, actions.shared]])
         common = np.hstack([own.mean(axis=1), shared])
         inputs = layers.joined(np, own, common[:, None])
         gain = len(entities) * self._gain(inputs, self._news[:, states.own[some]])

@@ -35,6 +35,7 @@ from lowrank_rl.optimizers.optimizer import Optimizer, Progress
 from lowrank_rl.optimizers.rollouts import Rollouts
 from lowrank_rl.optimizers.starts import StartStates
 from lowrank_rl.policies.actor_critic import ActorCritic
+from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.plain import ConstantAction
 from lowrank_rl.policies.policy import ModelPolicy, Policy, restored_policy, saved_policy
 from lowrank_rl.representation.observed import Observed
@@ -55,6 +56,7 @@ class _LastFit:
         first: The name of the optimizer whose policy is the learner's own.
         proposed: The names of all that proposed a policy from a model.
         losers: See `VectorLearner._losers`, as it stood before this round.
+        models: The names of all that have been fitted so far.
         entities: The fleet that was found, if one was.
     """
 
@@ -64,6 +66,7 @@ class _LastFit:
     first: str = "newton"
     proposed: tuple[str, ...] = ()
     losers: tuple[str, ...] = ()
+    models: tuple[str, ...] = ()
     entities: Entities | None = None
 
 
@@ -152,7 +155,7 @@ class VectorLearner(ReplayLearner):
         return _Collected(sampler.episode_limit, proposals)
 
     def _probe(self, sampler: Sampler, steps: int) -> None:
-        """Try small actions. If the first round's are a disaster beside them, try other sizes too."""
+        """Try small actions. If the first round's are a disaster beside them, try other sizes."""
         settings = self.settings
         space = self.task.spaces.actions
         others = self.store.of(EPISODES)
@@ -189,7 +192,10 @@ class VectorLearner(ReplayLearner):
 
     @property
     def _may_be_fleet(self) -> bool:
-        return bool(self.entities) or (not self.fitted and self._is_likely_fleet)
+        """Whether to explore as in a fleet. Until a policy is shared, one is like any system."""
+        if not self.fitted:
+            return self._is_likely_fleet
+        return isinstance(self._guide, NetworkPolicy) and self.entities is not None
 
     def prepare_exploration(self) -> None:
         """Work out from the store what `behaviour` should try in this round."""
@@ -201,7 +207,8 @@ class VectorLearner(ReplayLearner):
         if not isinstance(policy, ModelPolicy):
             return
         self._guide = policy
-        if self.entities:
+        if self._may_be_fleet:
+            self._untried = []
             return
         steps = learnable(self.store, space)
         self._untried = exploration.untried_values(policy.actions, steps)
@@ -220,7 +227,7 @@ class VectorLearner(ReplayLearner):
             jitter,
             hold,
             self._untried,
-            self._may_be_fleet,
+            self._may_be_fleet and not (self.entities and self.entities.pointers),
         )
 
     def branch_points(self, states: Floats, count: int) -> Ints:
@@ -274,6 +281,7 @@ class VectorLearner(ReplayLearner):
         if not entities and self._fit.number < self.settings.fleet_rounds:
             entities = fleets.found(samples.steps, self.task)
         samples = replace(samples, entities=entities, action_bounds=self._action_bounds(entities))
+        samples = replace(samples, earlier_models=self._fit.models)
         models: list[Model] = []
         for kind in MODELS:
             is_wanted = self.own and any(each.suits(kind) for each in self._active())
@@ -284,7 +292,7 @@ class VectorLearner(ReplayLearner):
         return _Fitted(models, samples, collected, last)
 
     def improve(self, model: _Fitted) -> Summary:
-        """The best policy of each optimizer, or all those of a lone one. The leader's come first."""
+        """Each optimizer's best policy, or all those of a lone one. The leader's come first."""
         proposals = self._proposals_from(model)
         found = []
         if proposals and model.samples:
@@ -331,6 +339,7 @@ class VectorLearner(ReplayLearner):
             first,
             proposed,
             self._losers(),
+            tuple(dict.fromkeys([*self._fit.models, *(each.name for each in fitted.models)])),
             samples.entities,
         )
         found = findings.of(samples, self.policy, fitted.collected.limit)
@@ -385,7 +394,8 @@ class VectorLearner(ReplayLearner):
         fit = self._fit
         arrays = {"counts": np.array([fit.samples, fit.number]), "rewards": fit.rewards}
         arrays |= {
-            name: np.array(getattr(fit, name), str) for name in ("first", "proposed", "losers")
+            name: np.array(getattr(fit, name), str)
+            for name in ("first", "proposed", "losers", "models")
         }
         arrays["is_narrowed"] = np.array(self._is_narrowed)
         arrays |= _files.prefixed("entities", fit.entities.arrays() if fit.entities else {})
@@ -405,6 +415,7 @@ class VectorLearner(ReplayLearner):
             first=str(arrays["first"]),
             proposed=tuple(arrays["proposed"].tolist()),
             losers=tuple(arrays["losers"].tolist()),
+            models=tuple(arrays["models"].tolist()),
             entities=Entities.from_arrays(entities) if entities else None,
         )
         self._is_narrowed = bool(arrays["is_narrowed"])

@@ -90,6 +90,7 @@ class RowData:
         """The coefficients, with the intercept last, and the size of each outcome's error.
 
         Rows far from the usual ones count for less. The ridge shrinks towards no change of state.
+        The errors are those near the policy, where the network must be the most precise.
         """
         moving = np.flatnonzero(self.samples.shows_change)
         steps = rng.permutation(moving)[: _LINE_ROWS // self.rows.shape[1] + 1]
@@ -104,7 +105,11 @@ class RowData:
         np.fill_diagonal(prior[:, :-1], 1)
         gram = (design.T * weights) @ design + 1e-5 * np.eye(design.shape[1])
         found = prior + np.linalg.solve(gram, (design.T * weights) @ (outcomes - design @ prior))
-        return found, np.sqrt(weights @ (outcomes - design @ found) ** 2)
+        squares = (outcomes - design @ found) ** 2
+        is_usual = np.isin(steps, usual_rows(self.samples)).repeat(self.rows.shape[1])
+        overall = weights @ squares
+        usual = squares[is_usual].mean(axis=0) if is_usual.any() else overall
+        return found, np.sqrt(np.clip(usual, overall / 100, overall))
 
     def given(self, steps: Ints, entities: Ints, traits: Floats) -> Given:
         """Some entities in some steps. The two arrays of indices are broadcast together."""

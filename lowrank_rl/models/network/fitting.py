@@ -109,7 +109,7 @@ class Trainer:
         return members, np.hstack([self._known_traits, factors])
 
     def _member(self, is_held: Bools, factors: Floats, learns_factors: bool) -> Weights:
-        """Train until the held-out rows stop gaining, and keep the weights that suited them best."""
+        """Train until the held-out rows stop gaining, and keep the weights that suited them."""
         settings = self._settings
         if is_held.all() or not is_held.any():
             held = trained = np.arange(len(is_held))
@@ -144,7 +144,9 @@ class Trainer:
 
     def _batches(self, steps: Ints, count: int, rows: int) -> _Batch:
         """`count` batches of about that many rows, each of some entities in several steps."""
-        size = max(rows // self._batch_entities, 4)
+        size = max(
+            rows // self._batch_entities, self._settings.batch_steps if self._fits_total else 4
+        )
         chosen = steps[self._rng.integers(len(steps), size=(count, size, 1))]
         orders = self._rng.random((count, self._entities)).argsort(axis=1)
         entities = orders[:, : self._batch_entities]

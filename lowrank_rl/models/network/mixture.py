@@ -1,4 +1,4 @@
-"""What one member of the ensemble predicts for each entity: a line, and a mixture on what it misses.
+"""What a member of the ensemble predicts for an entity: a line, and a mixture on what it misses.
 
 This is a mixture density network (Bishop, 1994). `xp` is `numpy` or `jax.numpy`. Arrays end in the
 axes (entities, any), and the outcome of a row is its next state and then its reward.
@@ -114,8 +114,8 @@ def mixture(xp: Any, member: Weights, form: Form, given: Given, context: Array =
     gaps = np.linspace(-_FIRST_GAP, _FIRST_GAP, components, dtype=np.float32)[:, None]
     return Mixture(
         log_softmax(xp, outputs[..., 1 : 1 + components]),
-        gaussians[..., 0, :, :] + gaps,
-        form.least_deviation + xp.logaddexp(gaussians[..., 1, :, :], 0),
+        layers.expanded(xp, gaussians[..., 0, :, :] + gaps),
+        form.least_deviation + layers.expanded(xp, xp.logaddexp(gaussians[..., 1, :, :], 0)),
         outputs[..., 0].mean(axis=-1, keepdims=True) + _END_LOG_ODDS,
     )
 

@@ -38,13 +38,12 @@ class Diagnosis:
         cls,
         deltas: Selection,
         rewards: Selection,
-        is_moved: Bools,
         shown: Floats,
         settings: Settings,
     ) -> Self:
-        """`is_moved` flags the axes of the core that actions move. Only those can fall short."""
+        """From the fits of the change of state and of the reward. `shown` becomes `rewards`."""
         systematic = np.append(_lasting(deltas), _lasting(rewards))
-        short = _falls_short(deltas, settings)[is_moved].any() or _falls_short(rewards, settings)[0]
+        short = _falls_short(deltas, settings).any() or _falls_short(rewards, settings)[0]
         return cls(systematic, shown, bool(short))
 
     def findings(self, state_map: StateMap, observations: Codec) -> list[Finding]:
@@ -76,7 +75,7 @@ def _falls_short(selection: Selection, settings: Settings) -> Bools:
 
 
 def line_falls_short(samples: Samples, settings: Settings) -> bool:
-    """The same quick test for a linear model of the change of state, on the axes that actions move."""
+    """The same test for a linear model of the change of state, on the axes that actions move."""
     steps = samples.steps.select(samples.shows_change)
     inputs = np.hstack([steps.states, steps.actions])
     design = np.column_stack([np.ones(len(inputs)), Scale.of(inputs)(inputs)])

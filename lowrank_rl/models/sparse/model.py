@@ -139,8 +139,7 @@ class SparseModel(Model):
         shown = np.array([rewards.predictions[held, 0], usual.targets[held, 0]])
         if jump:
             shown[0] += jump(reached[goes_on][held])
-        is_moved = ~samples.exogenous_axes()[transition.state_map.sources]
-        diagnosis = Diagnosis.of(deltas, rewards, is_moved, reward_range.unit * shown, settings)
+        diagnosis = Diagnosis.of(deltas, rewards, reward_range.unit * shown, settings)
         return cls(transition, reward, sees_next, jump, end, reward_range, diagnosis)
 
     def widened(self, observations: Floats) -> Self:

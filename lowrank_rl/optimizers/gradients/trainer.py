@@ -1,5 +1,6 @@
 """Draw the batches on which an actor and a critic are trained. Importing this imports JAX."""
 
+import math
 from typing import Any
 
 import jax
@@ -31,7 +32,7 @@ def trained_actor(model: NetworkModel, task: Task) -> Weights:
     learning = Learning(actor, critic, critic, *states, rows)
     count = task.configuration.vectors.grown(settings.policy_updates, len(model.data.rows))
     for progress in training.chunks(count):
-        learning = updates(learning, world, drawer.chunk(progress), settings)
+        learning = updates(learning, world, drawer.chunk(progress), drawer.served, settings)
     return training.in_numpy(learning.actor)
 
 
@@ -39,6 +40,7 @@ def _world(model: NetworkModel, task: Task) -> World:
     data = model.data
     view = model.view
     actions = view.actions
+    pointers = view.entities.pointers
     mean, deviation = view.amount_scale
     half_ranges = np.where(actions.range[1], actions.range[1], 1)
     shift = model.form.has_ends * data.reward_centre / data.reward_spread
@@ -53,6 +55,7 @@ def _world(model: NetworkModel, task: Task) -> World:
         grid=actions.codec.whole[actions.amounts] / half_ranges / deviation,
         choices=[(each.inputs, each.basis) for each in actions.choices],
         is_shared_score=view.is_shared_score,
+        least_price=0.0 if pointers and pointers.nobody is not None else -np.inf,
         gamma=1.0 * task.model_discount,
         reward_shift=shift,
         largest_reward=largest + 0.5,
@@ -73,6 +76,7 @@ class _Drawer:
 
     Attributes:
         shape: The roll-outs in a batch, and the entities in each.
+        served: How many of those an action names, or 0 if each has its own action.
     """
 
     def __init__(self, model: NetworkModel, task: Task) -> None:
@@ -80,6 +84,10 @@ class _Drawer:
         self._task = task
         self._settings = settings = task.configuration.networks
         entities = min(len(model.traits), settings.batch_entities)
+        self.served = 0
+        if pointers := model.view.entities.pointers:  # a batch must keep the share that is served
+            self.served = math.ceil(pointers.served * entities / pointers.entities)
+            entities = round(self.served * pointers.entities / pointers.served)
         self.shape = max(settings.batch_rows // entities, 2), entities
         steps = model.data.samples.steps
         episodes = steps.known("episodes")

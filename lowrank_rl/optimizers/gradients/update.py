@@ -1,8 +1,8 @@
 """One update of the actor and the critic. Importing this imports JAX.
 
 These are stochastic value gradients over one step (Heess et al., 2015). The mean over the mixture's
-components is exact, so the gradient reaches the probability of a jump. V is a sum over the entities,
-so through their context each pays for what it takes from the others.
+components is exact, so the gradient reaches the probability of a jump. V is a sum over the
+entities, so each pays through their context for what it takes from the others.
 """
 
 import functools
@@ -26,8 +26,11 @@ from lowrank_rl.models.network.mixture import (
 )
 from lowrank_rl.networks import layers, training
 from lowrank_rl.policies.network import actor_scores, features
+from lowrank_rl.representation.rows import with_ranks
 
 _SATURATION = 1.5  # in half-ranges, beyond which an ordinal score has hardly any gradient
+_LEAST_VARIANCE = 0.01  # of an amount across the entities
+_INDEX_NOISE = 0.2  # of the spread of the indices
 _UNIFORM_SHARE = 0.3  # of the rivals that a categorical action is compared with
 
 
@@ -43,6 +46,7 @@ class World(NamedTuple):
         grid: For an amount of whole numbers, the step from one to the next; for any other, 0.
         choices: For each categorical axis, each value's inputs to the model and its basis.
         is_shared_score: See `RowView`.
+        least_price: Of serving an entity: 0 if it is allowed to serve nobody.
         gamma: The discount.
         reward_shift: Is added to each reward. Where episodes end, its true zero matters.
         largest_reward: That the model may predict.
@@ -58,6 +62,7 @@ class World(NamedTuple):
     grid: Array
     choices: list[tuple[Array, Array]]
     is_shared_score: Array
+    least_price: Array
     gamma: Array
     reward_shift: Array
     largest_reward: Array
@@ -134,9 +139,8 @@ def _straight_through(value: Array, surrogate: Array) -> Array:
 
 
 def _value(critic: Weights, inputs: Array, context: Array = None) -> Array:
-    """In the critic's unit. Far from 0 it grows as the square of the output, to reach long tails."""
-    outputs = layers.outputs(jnp, critic, inputs, context)[..., 0]
-    return outputs * jnp.sqrt(1 + outputs**2 / 4)
+    """In the critic's unit."""
+    return layers.expanded(jnp, layers.outputs(jnp, critic, inputs, context)[..., 0])
 
 
 def _ordinal(world: World, scores: Array, draws: Draws) -> Array:
@@ -148,6 +152,17 @@ def _ordinal(world: World, scores: Array, draws: Draws) -> Array:
     whole = world.grid * jnp.round(above_least / jnp.where(world.grid > 0, world.grid, 1))
     above_least = _straight_through(jnp.where(world.grid > 0, whole, above_least), above_least)
     return world.middles[draws.entities] - halves + above_least
+
+
+def _joined(amounts: Array, categories: list[Array]) -> Array:
+    """The model's inputs. A rank has no gradient, so it gets that of the amount's z-score."""
+    inputs = jnp.concatenate([amounts, *categories], axis=-1)
+    if inputs.shape[-2] == 1 or not amounts.shape[-1]:
+        return inputs
+    centred = amounts - amounts.mean(axis=-2, keepdims=True)
+    z_scores = centred / jnp.sqrt((centred**2).mean(axis=-2, keepdims=True) + _LEAST_VARIANCE)
+    ranked = with_ranks(jnp, stop_gradient(inputs), amounts.shape[-1])
+    return _straight_through(ranked, jnp.concatenate([inputs, z_scores], axis=-1))
 
 
 def _categorical(world: World, scores: Array, draws: Draws) -> _Categorical:
@@ -222,49 +237,99 @@ def _comparison_loss(advantages: Array, drawn: _Categorical, entropy_weight: flo
     return loss - entropy_weight * jnp.abs(advantages).mean() * drawn.entropy
 
 
+class _Improvement(NamedTuple):
+    """What one step in the model gives each entity, and what the step has led to."""
+
+    actor_losses: Array
+    critic_targets: Array
+    next_rows: Array
+    continuation: Array
+
+
+def _by_gradients(
+    backup: _Backup, world: World, scores: Array, draws: Draws, settings: NetworkSettings
+) -> _Improvement:
+    """Amounts climb the gradient of Q, and categories are compared with a rival."""
+    ordinal_scores, categorical_scores = jnp.split(scores, [len(world.grid)], axis=-1)
+    amounts = _ordinal(world, ordinal_scores, draws)
+    drawn = _categorical(world, categorical_scores, draws)
+    taken, rival, relaxed = (_joined(amounts, each) for each in drawn[:3])
+    found = backup.predicted(taken, relaxed)
+    next_rows = backup.next_rows(found)
+    q = backup.q(found, next_rows)
+    penalty = settings.score_penalty * (ordinal_scores**2).sum(axis=-1) / max(len(world.grid), 1)
+    losses = penalty - q
+    if world.choices:
+        advantages = stop_gradient(backup.q(backup.predicted(rival, taken), next_rows) - q)
+        losses += _comparison_loss(advantages, drawn, settings.entropy_weight)
+    return _Improvement(losses, q, next_rows, found.continuation)
+
+
+def _by_index(
+    backup: _Backup, world: World, scores: Array, draws: Draws, served: int
+) -> _Improvement:
+    """Where only some entities can be served, the actor learns what serving each one gains.
+
+    The highest are served, and pay the gain of the first that is left out. So the critic values an
+    entity as in Whittle's (1988) relaxation, with that gain as the price of the budget.
+    """
+    indices = scores[..., 1] - scores[..., 0]
+    gumbels = -jnp.log(-jnp.log(draws.uniforms[..., 2] + 1e-7))
+    noisy = stop_gradient(indices + _INDEX_NOISE * indices.std() * gumbels)
+    price = jnp.maximum(jnp.sort(noisy)[..., -served - 1, None], world.least_price)
+    is_served = noisy > price
+    inputs, _ = world.choices[0]
+    taken, other = (jnp.where(x[..., None], inputs[1], inputs[0]) for x in (is_served, ~is_served))
+    found = backup.predicted(taken, taken)
+    next_rows = backup.next_rows(found)
+    q = backup.q(found, next_rows)
+    gains = (q - backup.q(backup.predicted(other, taken), next_rows)) * jnp.where(is_served, 1, -1)
+    charges = price * (is_served - is_served.mean(axis=-1, keepdims=True))
+    losses = (indices - stop_gradient(gains)) ** 2
+    return _Improvement(losses, q - charges, next_rows, found.continuation)
+
+
 def _loss(
     networks: tuple[Weights, Weights],
     learning: Learning,
     world: World,
     draws: Draws,
+    served: int,
     settings: NetworkSettings,
 ) -> tuple[Array, Array]:
-    """−Q for the actor, plus the critic's squared error. Also give the roll-outs' next rows."""
+    """The actor's loss, plus the critic's squared error. Also give the roll-outs' next rows."""
     actor, critic = networks
     rows = jnp.where(draws.restarts[:, None, None], draws.rows, learning.rows)
     inputs = features(jnp, rows, draws.time_left[0], world.traits[draws.entities])
     scores = actor_scores(jnp, actor, inputs, world.is_shared_score)
-    ordinal_scores, categorical_scores = jnp.split(scores, [len(world.grid)], axis=-1)
-    amounts = _ordinal(world, ordinal_scores, draws)
-    drawn = _categorical(world, categorical_scores, draws)
-    taken, rival, relaxed = (jnp.concatenate([amounts, *each], axis=-1) for each in drawn[:3])
-
     backup = _Backup(world, learning.target, rows, draws)
-    found = backup.predicted(taken, relaxed)
-    next_rows = backup.next_rows(found)
-    q = backup.q(found, next_rows)
-    actor_losses = -q
-    if world.choices:
-        advantages = stop_gradient(backup.q(backup.predicted(rival, taken), next_rows) - q)
-        actor_losses += _comparison_loss(advantages, drawn, settings.entropy_weight)
-
+    if served:
+        step = _by_index(backup, world, scores, draws, served)
+    else:
+        step = _by_gradients(backup, world, scores, draws, settings)
     values = _value(critic, inputs)
-    critic_losses = (world.value_unit * values - stop_gradient(q)) ** 2
+    critic_losses = (world.value_unit * values - stop_gradient(step.critic_targets)) ** 2
     # Exploration reaches states of huge value, whose errors would drown the rest.
     relevance = stop_gradient(1 / (1 + values**2 / 4).mean(axis=-1, keepdims=True))
-    penalty = settings.score_penalty * (ordinal_scores**2).sum(axis=-1) / max(len(world.grid), 1)
-    loss = jnp.mean(jnp.sqrt(relevance) * actor_losses + relevance * critic_losses + penalty)
-    has_ended = draws.uniforms[:, :1, 1] > found.continuation
-    return loss, jnp.where(has_ended[..., None], draws.next_rows, next_rows)
+    loss = jnp.mean(jnp.sqrt(relevance) * step.actor_losses + relevance * critic_losses)
+    has_ended = draws.uniforms[:, :1, 1] > step.continuation
+    return loss, jnp.where(has_ended[..., None], draws.next_rows, step.next_rows)
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def updates(learning: Learning, world: World, chunk: Draws, settings: NetworkSettings) -> Learning:
-    """Take one step of Adam for each of the draws in a chunk."""
+@functools.partial(jax.jit, static_argnames=("served", "settings"))
+def updates(
+    learning: Learning, world: World, chunk: Draws, served: int, settings: NetworkSettings
+) -> Learning:
+    """Take one step of Adam for each of the draws in a chunk.
+
+    `served` is how many of a batch's entities an action names, or 0 if each has its own action.
+    """
 
     def update(old: Learning, draws: Draws) -> tuple[Learning, None]:
         networks = old.actor, old.critic
-        gradients, rows = jax.grad(_loss, has_aux=True)(networks, old, world, draws, settings)
+        gradients, rows = jax.grad(_loss, has_aux=True)(
+            networks, old, world, draws, served, settings
+        )
         actor, actor_state = training.adam_step(
             old.actor, old.actor_state, gradients[0], draws.actor_rate
         )
