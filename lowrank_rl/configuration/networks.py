@@ -25,7 +25,7 @@ class NetworkSettings:
     """Of the ensemble. Each has other trajectories held out."""
     components: int = 4
     """Gaussians in the mixture."""
-    least_deviation: float = 0.2
+    least_deviation: float = 0.15
     """Of a Gaussian, as a share of a line's error. With less, the fit is spent on sharpness."""
     held_out_share: float = 0.15
     """Of the trajectories, whose likelihood tells when to stop."""
@@ -46,8 +46,8 @@ class NetworkSettings:
 
     # Improving the policy
     policy_updates: int = 1500
-    """Of the actor and the critic."""
-    actor_rate: float = 2e-3
+    """Of the actor and the critic. The last round of a call has twice as many."""
+    actor_rate: float = 4e-3
     """Adam's first learning rate."""
     critic_rate: float = 6e-3
     """The same."""
@@ -57,8 +57,8 @@ class NetworkSettings:
     """At which the target network follows the critic."""
     restart_chance: float = 0.1
     """That a roll-out in the model goes back to a sampled state, in each step."""
-    action_noise: float = 0.2
-    """On the actor's scores at first, in half-ranges. It falls to a third of that."""
+    action_noise: float = 0.15
+    """On the actor's scores at first, in half-ranges. It falls to 0."""
     entropy_weight: float = 0.03
     """Of a categorical action, as a share of the usual difference between two of its values."""
     score_penalty: float = 0.002

@@ -35,7 +35,7 @@ class Settings:
     """Of a call's budget, that one such episode may take."""
     disaster: float = 10
     """How far random actions' rewards must fall below a probe's, in its standard deviations."""
-    best_episodes: int = 3
+    best_episodes: int = 5
     """Whose actions then show the useful range."""
     range_margin: float = 2
     """The useful range of an action, over the range that those episodes have used."""

@@ -34,7 +34,7 @@ class Chooser:
     allowances: Allowances
     arena_leaving: Callable[[int], SimulatorArena]
 
-    def weigh_candidates(self, floor: int) -> list[float]:
+    def weigh_candidates(self, floor: int, is_last: bool) -> list[float]:
         """Let each candidate challenge the learned policy. Give the last winner's returns."""
         allowances = self.allowances
         standing = allowances.standing
@@ -44,8 +44,11 @@ class Chooser:
         for place, candidate in enumerate(standing.candidates):
             is_second_choice = place > 0
             is_rival = is_second_choice and candidate.kind != standing.learned.kind
+            pairs = self._pairs_for(place, is_rival, allowances.pairs_that_fit(arena.steps_left))
             if is_rival and not standing.is_at_stake:
-                needed = CONFIDENCE.rival
+                # With no room for a duel now, the two kinds take turns to collect the samples.
+                takes_turn = pairs < 2 and allowances.duel_pairs and not is_last
+                needed = CONFIDENCE.newer if takes_turn else CONFIDENCE.rival
             elif is_second_choice:
                 needed = CONFIDENCE.replace
             elif allowances.plan.improves_steadily:
@@ -53,9 +56,6 @@ class Chooser:
             else:
                 needed = standing.needed_by_newest(samples)
             duel = Duel(candidate, standing.learned, needed)
-            kinds_left = len({each.kind for each in standing.candidates[place:]})
-            pairs_left = allowances.pairs_that_fit(arena.steps_left)
-            pairs = min(allowances.duel_pairs, pairs_left // kinds_left)
             if pairs > 1:
                 duel.play(arena, pairs, ends_when_behind=is_second_choice and not is_rival)
                 returns = duel.winners_returns
@@ -69,6 +69,19 @@ class Chooser:
         if returns or not standing.is_at_stake:
             standing.candidates = []  # otherwise they wait for a call with room for a duel
         return returns
+
+    def _pairs_for(self, place: int, is_rival: bool, room: int) -> int:
+        """Policies of different kinds differ most, so their duel has the first claim on the room."""
+        allowances = self.allowances
+        candidates = allowances.standing.candidates
+        pairs = allowances.duel_pairs
+        if allowances.plan.is_table or allowances.standing.is_at_stake or not pairs:
+            return min(pairs, room)
+        rivals_pairs = max(pairs, allowances.settings.fewest_pairs + 1)
+        if is_rival:
+            return min(rivals_pairs, room)
+        has_rival = any(each.kind != candidates[place].kind for each in candidates[place:])
+        return min(pairs, room - rivals_pairs if has_rival else room)
 
     def search_constants(self, use_model: bool) -> None:
         """Find the best constant action, and whether random actions do better still."""

@@ -125,9 +125,9 @@ class Evaluator:
         chooser = Chooser(self._learner, allowances, functools.partial(self._arena, sampler))
         if left_to_learn:
             spare = min(int(self.settings.round_share * count), left_to_learn - 1)
-            returns = chooser.weigh_candidates(floor=budget.left - spare)
+            returns = chooser.weigh_candidates(floor=budget.left - spare, is_last=False)
         else:
-            returns = chooser.weigh_candidates(floor=allowances.closing_steps)
+            returns = chooser.weigh_candidates(floor=allowances.closing_steps, is_last=True)
         is_late = left_to_learn <= self.settings.search_when_left * learning
         if is_late and allowances.has_verdict and not self._plan.has_searched:
             chooser.search_constants(use_model=bool(summary.candidates))

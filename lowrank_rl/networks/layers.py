@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_rl import _files
-from lowrank_rl._types import Array, Arrays, Weights
+from lowrank_rl._types import Array, Arrays, Floats, Weights
 from lowrank_rl.configuration.networks import NetworkSettings
 from lowrank_rl.numerics.graph import Tensor
 
@@ -35,6 +35,15 @@ def initial(
     }
 
 
+def starting_at_line(weights: Weights, coefficients: Floats) -> Weights:
+    """The same network, which starts near a line in its inputs. The intercept is the last row."""
+    row = dict(weights["row"])
+    row["skip"] = row["skip"].copy()
+    row["skip"][: len(coefficients) - 1] = coefficients[:-1]
+    row[f"bias{len(row) // 2 - 1}"] = coefficients[-1].astype(np.float32)
+    return weights | {"row": row}
+
+
 def _initial_perceptron(sizes: list[int], rng: np.random.Generator) -> Weights:
     weights: Weights = {"skip": np.zeros((sizes[0], sizes[-1]))}
     for layer, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
@@ -54,12 +63,17 @@ def perceptron(tanh: Callable[[Array], Array], weights: Weights, inputs: Array) 
     return hidden @ weights[f"matrix{last}"] + weights[f"bias{last}"] + inputs @ weights["skip"]
 
 
+def contributions(xp: Any, weights: Weights, rows: Array) -> Array:
+    """What each entity adds to the context, (..., entities, any)."""
+    if "pool" not in weights:
+        return rows[..., :0]
+    features = xp.concatenate([rows, perceptron(xp.tanh, weights["pool"], rows)], axis=-1)
+    return 2 * features / rows.shape[-2]
+
+
 def context(xp: Any, weights: Weights, rows: Array) -> Array:
     """What every entity knows of the others: from (..., entities, inputs) to (..., 1, any)."""
-    if "pool" not in weights:
-        return rows[..., :1, :0]
-    features = xp.concatenate([rows, perceptron(xp.tanh, weights["pool"], rows)], axis=-1)
-    return 2 * features.mean(axis=-2, keepdims=True)
+    return contributions(xp, weights, rows).sum(axis=-2, keepdims=True)
 
 
 def outputs(xp: Any, weights: Weights, rows: Array, given_context: Array = None) -> Array:

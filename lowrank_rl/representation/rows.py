@@ -101,13 +101,22 @@ class RowView:
 
     def inputs(self, actions: Floats) -> Floats:
         """What the model knows the env's actions by, (n, entities, any)."""
-        pointers = self.entities.pointers
-        rows = self.entities.actions.rows(pointers.flags(actions) if pointers else actions)
+        rows = self.entities.action_rows(actions)
         inputs = np.array(self.actions.inputs(rows.reshape(-1, rows.shape[-1])))
         mean, deviation = self.amount_scale
         inputs[:, : len(mean)] = (inputs[:, : len(mean)] - mean) / deviation
         inputs = inputs.reshape(*rows.shape[:2], -1).astype(np.float32)
         return np.asarray(with_ranks(np, inputs, len(mean)))
+
+    def scores(self, actions: Floats) -> Floats:
+        """Scores that would choose the env's actions, or ones like them, (n, entities, any)."""
+        rows = self.entities.action_rows(actions)
+        scores = self.actions.scores(rows.reshape(-1, rows.shape[-1])).reshape(*rows.shape[:2], -1)
+        amounts = scores[..., : len(self.actions.amounts)]
+        amounts[:] = np.clip(
+            (amounts - self.middles) / np.where(self.halves, self.halves, 1), -1, 1
+        )
+        return scores
 
     @cached_property
     def is_shared_score(self) -> Bools:

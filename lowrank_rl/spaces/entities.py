@@ -99,6 +99,10 @@ class Entities:
     def __len__(self) -> int:
         return len(self.states.own)
 
+    def action_rows(self, actions: Floats) -> Floats:
+        """From the env's actions, (n, axes), to each entity's, (n, entities, any)."""
+        return self.actions.rows(self.pointers.flags(actions) if self.pointers else actions)
+
     def arrays(self) -> Arrays:
         """What a file keeps."""
         found = Arrays()

@@ -71,7 +71,9 @@ def useful_bounds(played: Transitions, space: Codec, settings: Settings) -> Floa
     scores = np.where(is_comparable, returns / counts, -np.inf)
     best = np.argsort(-scores, kind="stable")[: settings.best_episodes]
     low, high = np.quantile(played.actions[np.isin(places, best)], [_TAIL, 1 - _TAIL], axis=0)
-    width = np.maximum(settings.range_margin * (high - low), (space.high - space.low) / 1000)
+    width = np.maximum(
+        settings.range_margin * (high - low), 2 * min(settings.probe_scales) * space.high
+    )
     low, high = (low + high) / 2 + np.array([-width, width]) / 2
     low = np.where(space.whole, np.floor(low), low)
     high = np.where(space.whole, np.ceil(high), high)

@@ -46,13 +46,13 @@ class ExplorationPolicy:
     untried: list[tuple[Choice, Floats]]
     may_be_fleet: bool
     _held: Floats | None = None
-    _shared_noise: float = 0.0
+    _shared_seed: int | None = None
 
     def __call__(self, now: TimeStep, rng: np.random.Generator) -> Floats:
         """See `Behaviour`."""
         codec = self.actions
         if self.may_be_fleet and now.step % STRIDE == 0:
-            self._shared_noise = _ENTITY_NOISE * rng.standard_normal()
+            self._shared_seed = int(rng.integers(2**62))
         guided = None if self.guide is None else self._guided(now, rng)
         if self._held is not None and rng.random() * self.hold < 1:
             self._held = None
@@ -71,16 +71,24 @@ class ExplorationPolicy:
 
     def _random(self, held: Floats, rng: np.random.Generator) -> Floats:
         """A fleet holds one level, and each entity strays from it in each step."""
-        if self.may_be_fleet:
-            held = held + _ENTITY_NOISE * rng.standard_normal(self.actions.width)
-        return _at(self.actions, held)
+        codec = self.actions
+        if not self.may_be_fleet:
+            return _at(codec, held)
+        actions = _at(codec, held + _ENTITY_NOISE * rng.standard_normal(codec.width))
+        # A budget may allow only a few of many flags, so their share is of any order of magnitude.
+        is_set = rng.random(codec.width) < float(codec.width) ** ((held - 1) / 2)
+        return np.where(codec.whole & (codec.high - codec.low == 1), codec.low + is_set, actions)
 
     def _guided(self, now: TimeStep, rng: np.random.Generator) -> Floats:
         codec = self.actions
         guide = self.guide
 
         def noise(shape: Any) -> Floats:
-            return np.asarray(self.jitter * (rng.standard_normal(shape) + self._shared_noise))
+            found = np.asarray(rng.standard_normal(shape))
+            if self._shared_seed is not None:  # the same for every entity, and for a few steps
+                size = found.shape[-1] if found.ndim > 2 else 1
+                found += np.random.default_rng(self._shared_seed).standard_normal(size)
+            return self.jitter * found
 
         if isinstance(guide, ModelPolicy):
             observed = Observed.of(now, guide.lags, guide.task.spaces.actions)

@@ -8,32 +8,48 @@ import jax.numpy as jnp
 import numpy as np
 
 from lowrank_rl._types import Array, Bools, Floats, Ints, Weights
+from lowrank_rl.models.network.data import usual_rows
 from lowrank_rl.models.network.model import NetworkModel
 from lowrank_rl.networks import layers, training
 from lowrank_rl.optimizers.gradients.update import Draws, Learning, World, updates
 from lowrank_rl.optimizers.starts import recent
-from lowrank_rl.policies.network import clock
+from lowrank_rl.policies.network import clock, features
+from lowrank_rl.regression.rows import least_squares
 from lowrank_rl.spaces.task import Task
 
+_IMITATED_ROWS = 4000
 _LEAST_RATE = 0.03  # of the first
 
 
-def trained_actor(model: NetworkModel, task: Task) -> Weights:
-    """Train an actor and a critic from scratch, so that no round inherits another's mistakes."""
+def trained_actor(model: NetworkModel, task: Task, is_last: bool) -> Weights:
+    """Train an actor and a critic anew, so that no round inherits another's mistakes."""
     settings = task.configuration.networks
     world = _world(model, task)
     drawer = _Drawer(model, task)
     inputs = model.data.rows.shape[-1] + 1 + model.traits.shape[1]
     is_pooled = len(model.traits) > 1
     actor = layers.initial(inputs, model.actions.width, is_pooled, settings, task.rng)
+    actor = layers.starting_at_line(actor, _usual_behaviour(model, task))
     critic = layers.initial(inputs, 1, is_pooled, settings, task.rng)
     rows = np.zeros((*drawer.shape, model.data.rows.shape[-1]), np.float32)
     states = training.ADAM.init(actor), training.ADAM.init(critic)
     learning = Learning(actor, critic, critic, *states, rows)
     count = task.configuration.vectors.grown(settings.policy_updates, len(model.data.rows))
-    for progress in training.chunks(count):
+    for progress in training.chunks(2 * count if is_last else count):
         learning = updates(learning, world, drawer.chunk(progress), drawer.served, settings)
     return training.in_numpy(learning.actor)
+
+
+def _usual_behaviour(model: NetworkModel, task: Task) -> Floats:
+    """A line that acts as the latest episodes did, where the model knows the gradient best."""
+    samples = model.data.samples
+    steps = task.rng.choice(usual_rows(samples), _IMITATED_ROWS // len(model.traits) + 1)
+    time_left = clock(task, samples.steps.known("steps")[steps])
+    inputs = features(np, model.data.rows[steps], time_left, model.traits)
+    inputs = layers.joined(np, inputs, np.ones(1))
+    scores = model.view.scores(samples.steps.actions[steps])
+    inputs, scores = (each.reshape(-1, each.shape[-1]) for each in (inputs, scores))
+    return least_squares(inputs, scores, ridge=0.01)
 
 
 def _world(model: NetworkModel, task: Task) -> World:
@@ -107,7 +123,7 @@ class _Drawer:
         shape = len(progress), *self.shape
         periods = self._periods[steps]
         noise = rng.standard_normal((*shape, len(model.actions.amounts)), np.float32)
-        noise_sizes = settings.action_noise * (1 - 2 * progress / 3)
+        noise_sizes = settings.action_noise * (1 - progress) ** 2
         residual_steps = rng.integers(len(model.residuals), size=(*steps.shape, 1))
         rates = _LEAST_RATE + (1 - _LEAST_RATE) * training.cosine_decay(progress)
         return Draws(

@@ -119,16 +119,14 @@ class _Categorical(NamedTuple):
     """A draw on the categorical axes, and a rival to it, as the model's inputs.
 
     Attributes:
-        taken: A list with an array for each axis, as are the next two.
+        taken: A list with an array for each axis, as is the next.
         rival: Another value on each axis.
-        relaxed: As `taken`, with the gradient of the policy's mean.
         log_odds: Of the rival against the draw.
         entropy: Of the policy.
     """
 
     taken: list[Array]
     rival: list[Array]
-    relaxed: list[Array]
     log_odds: Array
     entropy: Array
 
@@ -169,7 +167,6 @@ def _categorical(world: World, scores: Array, draws: Draws) -> _Categorical:
     """Draw from the softmax of each axis's Q. The rival is mostly the policy's next choice."""
     taken = []
     rival = []
-    relaxed = []
     log_odds = entropy = jnp.zeros(scores.shape[:-1], scores.dtype)
     for place, (inputs, basis) in enumerate(world.choices):
         own, scores = jnp.split(scores, [basis.shape[1]], axis=-1)
@@ -181,14 +178,17 @@ def _categorical(world: World, scores: Array, draws: Draws) -> _Categorical:
         second = picked(jnp, others, draws.uniforms[..., 3 + 2 * place])
         taken.append(first @ inputs)
         rival.append(second @ inputs)
-        relaxed.append(_straight_through(first, chances) @ inputs)
         log_odds += ((second - first) * log_chances).sum(axis=-1)
         entropy -= (chances * log_chances).sum(axis=-1)
-    return _Categorical(taken, rival, relaxed, log_odds, entropy)
+    return _Categorical(taken, rival, log_odds, entropy)
 
 
 class _Backup:
-    """Q of the entities of some roll-outs, in one member of the ensemble."""
+    """Q of the entities of some roll-outs, in one member of the ensemble.
+
+    An entity bears on the others through two contexts: the model's, to which its action adds, and
+    the critic's, to which its next state does.
+    """
 
     def __init__(self, world: World, target: Weights, rows: Array, draws: Draws) -> None:
         self._world = world
@@ -197,31 +197,60 @@ class _Backup:
         self._member = jax.tree.map(lambda stacked: stacked[draws.member], world.members)
         self._given = Given(rows, None, draws.next_rows, world.traits[draws.entities])
 
-    def predicted(self, inputs: Array, pooled_inputs: Array) -> Prediction:
-        """Each entity takes its `inputs`, while the others see it take its `pooled_inputs`."""
+    def of(self, inputs: Array) -> tuple[Array, Array, Array]:
+        """Q of these actions, a draw of the next rows, and the probability of going on."""
+        found = self._predicted(inputs, None)
+        next_rows = self._next_rows(found)
+        context = self._to_critic(next_rows).sum(axis=-2, keepdims=True)
+        return self._q(found, context), next_rows, found.continuation
+
+    def advantages(self, rival: Array, taken: Array, next_rows: Array) -> Array:
+        """What the whole fleet gains if one entity alone takes the rival action, for each entity.
+
+        Its own gain is exact. What it does to the others is taken to be linear in the contexts.
+        """
+        before = self._to_model(taken), self._to_critic(next_rows)
+        contexts = [each.sum(axis=-2, keepdims=True) for each in before]
+
+        def q_in(model_context: Array, critic_context: Array) -> Array:
+            return self._q(self._predicted(taken, model_context), critic_context)
+
+        q, pull_back = jax.vjp(q_in, *contexts)
+        found = self._predicted(rival, contexts[0])
+        gains = self._q(found, contexts[1]) - q
+        after = self._to_model(rival), self._to_critic(self._next_rows(found))
+        for slopes, new, old in zip(pull_back(jnp.ones_like(q)), after, before, strict=True):
+            gains += (slopes * (new - old)).sum(axis=-1)
+        return stop_gradient(gains)
+
+    def _to_model(self, inputs: Array) -> Array:
+        given = self._given._replace(inputs=inputs)
+        rows = given.network_inputs(jnp, self._world.form.is_exogenous)
+        return layers.contributions(jnp, self._member, rows)
+
+    def _to_critic(self, next_rows: Array) -> Array:
+        inputs = features(jnp, next_rows, self._draws.time_left[1], self._given.traits)
+        return layers.contributions(jnp, self._target, inputs)
+
+    def _predicted(self, inputs: Array, context: Array) -> Prediction:
         form = self._world.form
-        pooled = self._given._replace(inputs=pooled_inputs).network_inputs(jnp, form.is_exogenous)
-        context = layers.context(jnp, self._member, pooled)
         given = self._given._replace(inputs=inputs)
         found = predicted(jnp, self._member, form, given, self._draws.residuals, context)
         whole = rounded(jnp, form, found.next_rows)
         return found._replace(next_rows=_straight_through(whole, found.next_rows))
 
-    def next_rows(self, found: Prediction) -> Array:
+    def _next_rows(self, found: Prediction) -> Array:
         """A draw of the next state. Its gradient reaches the weights of the components too."""
         components = picked(jnp, found.weights, self._draws.uniforms[..., 0])
         components = _straight_through(components, found.weights)
         return next_rows_of(jnp, self._world.form, found.next_rows, components)
 
-    def q(self, found: Prediction, others_next_rows: Array) -> Array:
-        """R + γ V(s′), averaged over each entity's own components, (roll-outs, entities)."""
+    def _q(self, found: Prediction, context: Array) -> Array:
+        """The mean of r + γ V(s′) over each entity's own components, (roll-outs, entities)."""
         world = self._world
-        time_left = self._draws.time_left[1]
-        traits = self._given.traits
-        others = features(jnp, others_next_rows, time_left, traits)
-        context = layers.context(jnp, self._target, others)[..., None, :]
-        inputs = features(jnp, found.next_rows, time_left[..., None], traits[:, None])
-        values = world.value_unit * _value(self._target, inputs, context)
+        time_left = self._draws.time_left[1, ..., None]
+        inputs = features(jnp, found.next_rows, time_left, self._given.traits[:, None])
+        values = world.value_unit * _value(self._target, inputs, context[..., None, :])
         values = _straight_through(jnp.clip(values, *world.value_range), values)
         discount = world.gamma * found.continuation * self._draws.is_in_time
         rewards = jnp.minimum(found.rewards, world.largest_reward) + world.reward_shift
@@ -253,16 +282,14 @@ def _by_gradients(
     ordinal_scores, categorical_scores = jnp.split(scores, [len(world.grid)], axis=-1)
     amounts = _ordinal(world, ordinal_scores, draws)
     drawn = _categorical(world, categorical_scores, draws)
-    taken, rival, relaxed = (_joined(amounts, each) for each in drawn[:3])
-    found = backup.predicted(taken, relaxed)
-    next_rows = backup.next_rows(found)
-    q = backup.q(found, next_rows)
+    taken = _joined(amounts, drawn.taken)
+    q, next_rows, continuation = backup.of(taken)
     penalty = settings.score_penalty * (ordinal_scores**2).sum(axis=-1) / max(len(world.grid), 1)
     losses = penalty - q
     if world.choices:
-        advantages = stop_gradient(backup.q(backup.predicted(rival, taken), next_rows) - q)
+        advantages = backup.advantages(_joined(amounts, drawn.rival), taken, next_rows)
         losses += _comparison_loss(advantages, drawn, settings.entropy_weight)
-    return _Improvement(losses, q, next_rows, found.continuation)
+    return _Improvement(losses, q, next_rows, continuation)
 
 
 def _by_index(
@@ -280,13 +307,11 @@ def _by_index(
     is_served = noisy > price
     inputs, _ = world.choices[0]
     taken, other = (jnp.where(x[..., None], inputs[1], inputs[0]) for x in (is_served, ~is_served))
-    found = backup.predicted(taken, taken)
-    next_rows = backup.next_rows(found)
-    q = backup.q(found, next_rows)
-    gains = (q - backup.q(backup.predicted(other, taken), next_rows)) * jnp.where(is_served, 1, -1)
+    q, next_rows, continuation = backup.of(taken)
+    gains = backup.advantages(other, taken, next_rows) * jnp.where(is_served, -1, 1)
     charges = price * (is_served - is_served.mean(axis=-1, keepdims=True))
-    losses = (indices - stop_gradient(gains)) ** 2
-    return _Improvement(losses, q - charges, next_rows, found.continuation)
+    losses = (indices - gains) ** 2
+    return _Improvement(losses, q - charges, next_rows, continuation)
 
 
 def _loss(
