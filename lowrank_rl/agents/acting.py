@@ -9,8 +9,10 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
+from lowrank_rl.data import reading
 from lowrank_rl.data.columns import SpaceColumns
-from lowrank_rl.data.headings import are_alike, key_of, role_of
+from lowrank_rl.data.headings import Wanted, are_alike, key_of, role_of
+from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sources import Reader
 from lowrank_rl.policies.policy import Policy
 from lowrank_rl.policies.user import Baseline, Prompt
@@ -39,6 +41,16 @@ def states_in(observation: Any, policy: Policy, reader: Callable[[], Reader]) ->
         codec.encode(codec.element(np.where(np.isnan(vectors), 0, vectors)))  # it checks the rest
         return vectors
     return codec.encode(observation)
+
+
+def fleet_rows_in(observation: Any, naming: Naming) -> Any:
+    """A data frame with a row for each entity is one observation. Anything else stays as it is."""
+    named = naming.columns.get("state", [])
+    if not (hasattr(observation, "columns") and "entity" in naming.columns and named):
+        return observation
+    wanted = Wanted(["state"], [["state"]], {"state": named}, warns=False)
+    sheet = reading.read(observation, wanted)
+    return np.column_stack([sheet.numbers(key) for key in sheet.keys("state")])
 
 
 def _is_one_row(observation: Any) -> bool:

@@ -30,6 +30,7 @@ from lowrank_rl.learners.replay import ReplayLearner
 from lowrank_rl.learners.tables import TableLearner
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays
 from lowrank_rl.persistence import archives
+from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.policy import Policy
 from lowrank_rl.policies.table import table_of
 from lowrank_rl.policies.user import UserPolicy
@@ -38,6 +39,7 @@ from lowrank_rl.simulators.checkpoints import Checkpoints
 from lowrank_rl.simulators.generative import simulator_of
 from lowrank_rl.simulators.sampler import Sampler
 from lowrank_rl.simulators.simulator import Simulator
+from lowrank_rl.spaces import layouts
 from lowrank_rl.spaces.problem import HasSpaces, Spaces, require_finite
 from lowrank_rl.spaces.task import Task
 
@@ -69,6 +71,7 @@ class Agent(ABC, HasSpaces):
         n_jobs: int | None,
         deadline: tuple[Any, Any] = (None, None),
         baseline: Any = None,
+        entities: Any = None,
         **options: Any,
     ) -> None:
         self._start(options, n_jobs)
@@ -84,7 +87,7 @@ class Agent(ABC, HasSpaces):
             gamma, self._account.warnings = gamma_of(env, periods)
         # The spawn is not the stream of an MDP with the same seed.
         task = Task(simulator.spaces, self._discount(gamma), rng.spawn(1)[0], simulator.limits.mask)
-        self._set_task(task, *deadline, rule)
+        self._set_task(with_entities(task, entities), *deadline, rule)
         self._attach(simulator)
 
     def _start(self, options: dict[str, Any], n_jobs: int | None) -> None:
@@ -190,6 +193,12 @@ class Agent(ABC, HasSpaces):
     def rank(self) -> int | None:
         """The estimated rank of Q, or `None` where the agent has none."""
         return self._learner.rank
+
+    @property
+    def entities(self) -> int:
+        """How many entities share the model and the policy. It is 1 until a fleet is found."""
+        found = self._learner.entities
+        return len(found) if found else self._learner.task.entities or 1
 
     def learn(
         self,
@@ -310,10 +319,16 @@ class Agent(ABC, HasSpaces):
         A data frame, or a dict of columns or of one row's cells, is read by the headings that the
         agent was told, with their text labels. Text actions come back as their numbers.
 
+        A policy that the entities of a fleet share takes any number of them, if the observation has
+        a row for each.
+
         `action_masks` flags the allowed actions, as in sb3-contrib. Without it, an agent whose env
         forbids actions goes by the masks that it has seen.
         """
         policy = policy_of(self)
+        observation = acting.fleet_rows_in(observation, self._ledger.naming)
+        if isinstance(policy, NetworkPolicy):
+            policy = policy.for_rows_in(observation)
         states = acting.states_in(observation, policy, functools.partial(reader_of, self))
         return acting.predict(policy, observation, states, state, episode_start, action_masks)
 
@@ -349,6 +364,7 @@ class Agent(ABC, HasSpaces):
             "options": saved_options.encode(self._options),
             "gamma": task.discount,
             "periods": task.periods,
+            "entities": task.entities,
             "rank": learner.rank,
             "account": dataclasses.asdict(self._account),
             "history": [dataclasses.asdict(record) for record in self.history],
@@ -415,7 +431,7 @@ class Agent(ABC, HasSpaces):
         spaces = Spaces.restored(header, arrays, env)
         saved = _files.section("learner", arrays)
         mask = from_arrays(_files.section("table.q", saved)).mask if spaces.numbered else None
-        task = Task(spaces, header["gamma"], rng, mask)
+        task = Task(spaces, header["gamma"], rng, mask, entities=header["entities"])
         self._set_task(task, header["periods"], arrays.get("terminal_values"))
         try:
             self._learner.store.restore(_files.section("store", arrays))
@@ -442,6 +458,19 @@ class Agent(ABC, HasSpaces):
 
 class NoTableError(AttributeError, TypeError):
     """An agent with no grid was asked for what only a table has."""
+
+
+def with_entities(task: Task, entities: Any) -> Task:
+    """The task, with the user's word on how many entities it has."""
+    if entities is None:
+        return task
+    count = _checks.whole("entities", entities, most=layouts.MOST_ENTITIES)
+    if count > 1 and task.spaces.numbered:
+        raise ValueError(
+            f"entities={count} needs vectors, but these spaces are small enough to be a table; "
+            "leave it out, or give the observations as a Box of floats."
+        )
+    return dataclasses.replace(task, entities=count)
 
 
 def _table(agent: Agent, wanted: str) -> TableLearner:

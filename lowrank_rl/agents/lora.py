@@ -10,7 +10,7 @@ import numpy as np
 from lowrank_rl import _checks, _threads, _warnings
 from lowrank_rl._types import Env
 from lowrank_rl.agents import loop
-from lowrank_rl.agents.agent import Agent, reader_of
+from lowrank_rl.agents.agent import Agent, reader_of, with_entities
 from lowrank_rl.configuration import Configuration
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sources import Told, with_room_for
@@ -45,6 +45,8 @@ class LoRaPI(Agent):
         baseline: The rule that you use now: a function of one observation, or anything with
             `predict`, which may take a batch. Learning starts from it, and the agent follows it
             until episodes show that the learned policy is better.
+        entities: How many similar units, such as products, share one model and one policy. `None`
+            finds that out from the spaces and the samples, and 1 turns sharing off.
         seed: The same seed gives the same result.
         evaluation: `"replay"` keeps and reuses every transition. `"rollout"` is the paper's
             Algorithm 1, and the options after `n_jobs` belong to it alone.
@@ -65,6 +67,7 @@ class LoRaPI(Agent):
         periods: int | None = None,
         terminal_values: Any = None,
         baseline: Any = None,
+        entities: int | None = None,
         evaluation: Literal["replay", "rollout"] = "replay",
         n_jobs: int | None = None,
         estimator: Estimator | None = None,
@@ -76,7 +79,7 @@ class LoRaPI(Agent):
         rollout = {"estimator": estimator, "epochs": epochs, "horizon": horizon}
         rollout |= {"growth": growth, "literal": literal}  # type: ignore[dict-item]
         given = {name: value for name, value in rollout.items() if value is not None}
-        for name, value in (("periods", periods), ("baseline", baseline)):
+        for name, value in (("periods", periods), ("baseline", baseline), ("entities", entities)):
             if evaluation == "rollout" and value is not None:
                 raise ValueError(
                     f'{name}={value!r:.40} needs the default; leave out evaluation="rollout".'
@@ -88,6 +91,7 @@ class LoRaPI(Agent):
             n_jobs,
             (periods, terminal_values),
             baseline,
+            entities,
             evaluation=evaluation,
             **given,
         )
@@ -102,6 +106,7 @@ class LoRaPI(Agent):
         seed: int | None = None,
         periods: int | None = None,
         terminal_values: Any = None,
+        entities: int | None = None,
         action_mask: Any = None,
         state_features: Any = None,
         action_features: Any = None,
@@ -127,11 +132,8 @@ class LoRaPI(Agent):
         mask = _checks.action_mask(action_mask, spaces.shape)
         rng = _checks.generator(seed)
         agent = cls.__new__(cls)
-        agent._without_env(
-            Task(spaces.having(*extras), _checks.discount(gamma), rng.spawn(1)[0], mask),
-            periods,
-            terminal_values,
-        )
+        task = Task(spaces.having(*extras), _checks.discount(gamma), rng.spawn(1)[0], mask)
+        agent._without_env(with_entities(task, entities), periods, terminal_values)
         return agent
 
     def _without_env(self, task: Task, periods: Any, terminal_values: Any) -> None:
@@ -188,9 +190,9 @@ class LoRaPI(Agent):
             next_states: One per transition. With `gamma=0` they may be left out.
             terminated: Flags of the transitions that ended an episode. A time limit is no end.
             columns: A table's own heading, or list of headings, for any of `state`, `action`,
-                `reward` or `cost`, `next_state`, `terminated`, `truncated`, `episode`, `step`
-                and `propensity`. With no next state, the episode's next row gives it. The agent
-                remembers them.
+                `reward` or `cost`, `next_state`, `terminated`, `truncated`, `episode`, `step`,
+                `entity` and `propensity`. With no next state, the episode's next row gives it. The
+                agent remembers them.
             elements: Whether whole numbers are the env's own values, and not places from 0. That
                 matters only for a space with a `start`. The agent remembers it.
         """

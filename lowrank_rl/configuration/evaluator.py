@@ -35,6 +35,8 @@ class EvaluatorSettings:
     """The same where any pair can be sampled, since episodes then teach less than other samples."""
     fewest_pairs: int = 3
     """Of episodes, for a verdict, and that small calls save up for a duel."""
+    fleet_entities: int = 10
+    """With this many, an episode holds so much evidence that fewer are played."""
     advised_episodes: int = 60
     """A call that holds too few episodes is advised to hold this many; more, for a table."""
     ample_episodes: int = 10
@@ -55,6 +57,8 @@ class EvaluatorSettings:
     """The search waits until only this share of the budget for learning is left."""
     model_search_episodes: int = 200
     """Of the same search in the learner's model, where they cost no samples."""
+    network_search_episodes: int = 30
+    """The same in a network, where each takes far longer."""
     probe_share: float = 0.125
     """Of the time limit: the fewest steps that are worth spending to see how long episodes are."""
     endless_steps: int = 1000

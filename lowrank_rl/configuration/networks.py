@@ -39,8 +39,10 @@ class NetworkSettings:
     """Of AdamW."""
     averaging: float = 0.3
     """The share of the newest weights in the running average that is tested and kept."""
-    entity_factors: int = 2
-    """That each entity learns, for what its row does not say about it."""
+    entity_factors: int = 3
+    """The most that each entity learns, for what its row does not say about it."""
+    least_factor_gain: float = 0.02
+    """In the log likelihood of a held-out row, for a factor to be kept."""
     factor_prior: float = 0.01
     """The weight of their squared length in the loss of a row."""
 
@@ -63,5 +65,9 @@ class NetworkSettings:
     """Of a categorical action, as a share of the usual difference between two of its values."""
     score_penalty: float = 0.002
     """On the square of an ordinal score, so that none drifts far past its bound."""
+    leeway: float = 3
+    """How far an amount may go from a logged one, in standard deviations of the log's own noise."""
+    imitation_weight: float = 0.1
+    """Of a logged category, as a share of the usual difference between two values."""
     value_power: float = 0.7
     """The critic's unit is this power of the horizon, between that of noise and that of a bias."""

@@ -55,6 +55,8 @@ def spaces(sheets: list[Sheet], prefers_vectors: bool) -> Inferred:
     seen = _axes(sheets, "state", "next_state")
     rows = sum(map(len, sheets))
     actions = [_as_amount(each, rows) for each in _axes(sheets, "action")]
+    if "entity" in sheets[0].columns:
+        return _of_fleet(len(sheets[0].levels("entity")), seen, actions)
     states = [x._replace(low=0) if x.whole and 0 < 2 * x.low <= x.high else x for x in seen]
     count = math.prod(x.high - x.low + 1 if x.whole else math.inf for x in states)
     pairs = count * math.prod(x.high - x.low + 1 for x in actions)
@@ -70,6 +72,19 @@ def spaces(sheets: list[Sheet], prefers_vectors: bool) -> Inferred:
     texts = {"state": [x.labels for x in states], "action": [x.labels for x in actions]}
     words = f"States: {', '.join(map(str, states))}.", f"Actions: {', '.join(map(str, actions))}."
     return Inferred(observations, _space(actions), texts, words)
+
+
+def _of_fleet(count: int, states: list[_Range], actions: list[_Range]) -> Inferred:
+    """Both spaces get a row for each entity."""
+    low, high = np.tile(np.array([(x.low, x.high) for x in actions], float).T[:, None], (count, 1))
+    dtype = np.int64 if all(each.whole for each in actions) else np.float64
+    seen = gym.spaces.Box(-np.inf, np.inf, (count, len(states)), np.float64)
+    taken = gym.spaces.Box(low.astype(dtype), high.astype(dtype), dtype=dtype)
+    words = (
+        f"States of each of {count:,} entities: {', '.join(map(str, states))}.",
+        f"Actions: {', '.join(map(str, actions))}.",
+    )
+    return Inferred(seen, taken, {}, words)
 
 
 def _as_amount(axis: _Range, rows: int) -> _Range:

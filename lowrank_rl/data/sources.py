@@ -11,6 +11,7 @@ from lowrank_rl import _warnings
 from lowrank_rl._types import Bools, Floats
 from lowrank_rl.data import (
     episodes,
+    fleet_logs,
     headings,
     logging_faults,
     logs,
@@ -29,7 +30,7 @@ from lowrank_rl.spaces.problem import Spaces
 
 ROLES = (
     *("state", "action", "reward", "cost", "next_state"),
-    *("terminated", "truncated", "episode", "step", "id", "propensity"),
+    *("terminated", "truncated", "episode", "step", "id", "entity", "propensity"),
 )
 _NEEDS = ("state", "id"), ("action", "id"), ("reward", "cost")
 _SIDES = "state", "action"
@@ -222,7 +223,11 @@ class Reader:
                 "use the agent's file that ask saved."
             )
         read = logs.of_decisions if self.is_one_decision else logs.of_sheet
-        steps, sheet = read(sheet, reader.states, reader.actions)
+        if "entity" in sheet.columns:
+            codecs = self.spaces.states, self.spaces.actions
+            steps, sheet = fleet_logs.of_sheet(sheet, *codecs, self.is_one_decision)
+        else:
+            steps, sheet = read(sheet, reader.states, reader.actions)
         steps = steps._replace(times=ordering.dates(sheet), places=ordering.places(sheet))
         if "done" in sheet.columns and self.spaces.numbered:
             _warn_of_limits(steps, sheet)

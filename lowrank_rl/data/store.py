@@ -21,6 +21,7 @@ REPEATS = "repeats"
 A fit would take the one run of noise that they all share for a pattern.
 """
 MOST_VECTORS = 10**6
+_MOST_NUMBERS = 25 * 10**7  # in the vectors of all transitions together
 
 _UNKNOWN = {
     **dict.fromkeys(("episodes", "steps"), -1),
@@ -158,7 +159,10 @@ class TransitionStore:
 
     def require_room(self, count: int) -> None:
         """Raise unless that many more can be kept."""
-        limit = _checks.MAX_STORED if self._numbered else MOST_VECTORS
+        limit = _checks.MAX_STORED
+        if not self._numbered:
+            numbers = 2 * self._empty.states.shape[1] + self._empty.actions.shape[1]
+            limit = min(MOST_VECTORS, _MOST_NUMBERS // numbers)
         if len(self) + count > limit:
             raise ValueError(
                 f"{count:,} more would make {len(self) + count:,} transitions, past the limit of "

@@ -120,6 +120,9 @@ def register() -> None:
     if "lowrank/LostSales-v0" not in gym.registry:
         entry_point = "lowrank_rl.envs.lost_sales:LostSalesEnv"
         gym.register("lowrank/LostSales-v0", entry_point, max_episode_steps=TIME_LIMIT)
+    if "lowrank/Shelves-v0" not in gym.registry:
+        entry_point = "lowrank_rl.envs.shelves:ShelvesEnv"
+        gym.register("lowrank/Shelves-v0", entry_point, max_episode_steps=50)
     for problem, (_, defaults) in _PROBLEMS.items():
         if problem not in gym.registry:
             gym.register(

@@ -14,6 +14,7 @@ from lowrank_rl.evaluation.constants import ConstantSearch
 from lowrank_rl.evaluation.matches import Duel
 from lowrank_rl.evaluation.plan import Allowances
 from lowrank_rl.learners.replay import ReplayLearner
+from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.plain import ConstantAction
 from lowrank_rl.policies.policy import actions_in
 
@@ -71,7 +72,7 @@ class Chooser:
         return returns
 
     def _pairs_for(self, place: int, is_rival: bool, room: int) -> int:
-        """Policies of different kinds differ most, so their duel has the first claim on the room."""
+        """Policies of different kinds differ most, so their duel has first claim on the room."""
         allowances = self.allowances
         candidates = allowances.standing.candidates
         pairs = allowances.duel_pairs
@@ -97,6 +98,8 @@ class Chooser:
         if predicted:
             model = ModelArena(predicted, arena.seeds)
             episodes = allowances.settings.model_search_episodes
+            if isinstance(self.learner.policy, NetworkPolicy):
+                episodes = allowances.settings.network_search_episodes
             guess = ConstantSearch(model, task.spaces.actions, np.asarray).best(episodes, taken)
             hints = earlier if guess is None else [guess, *earlier]
         episodes = allowances.search_episodes

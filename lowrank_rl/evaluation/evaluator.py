@@ -37,6 +37,7 @@ from lowrank_rl.learners.decisions.log import DecisionLog
 from lowrank_rl.learners.learner import Summary
 from lowrank_rl.learners.replay import ReplayLearner
 from lowrank_rl.policies.best_effect import BestEffect
+from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.plain import RandomActions
 from lowrank_rl.policies.policy import Policy
 from lowrank_rl.policies.user import Baseline, UserPolicy
@@ -120,6 +121,7 @@ class Evaluator:
         learning = self._plan.size - budget.reserved
         budget.reserved = 0
         self._take_in(summary)
+        self._note_fleet()
         self._measure_episodes(sampler)
         allowances = self._allowances
         chooser = Chooser(self._learner, allowances, functools.partial(self._arena, sampler))
@@ -247,12 +249,18 @@ class Evaluator:
         """Hold back the steps of the episodes that this call has still to play."""
         budget = sampler.budget
         self._learner.leader = self.standing.learned
+        self._note_fleet()
         self._measure_episodes(sampler)
         has_rivals = self._learner.has_rivals() and not self._plan.is_table
         reserve = self._allowances.reserve(budget.left, duels=2 if has_rivals else 1)
         if not len(sampler.store):  # the length of an episode is only a guess as yet
             reserve = min(reserve, budget.left // 2)
         budget.reserved = reserve
+
+    def _note_fleet(self) -> None:
+        entities = len(self._learner.entities or ())
+        is_shared = isinstance(self._learner.policy, NetworkPolicy)
+        self._plan.is_fleet = is_shared and entities >= self.settings.fleet_entities
 
     def _arena(self, sampler: Sampler, floor: int) -> SimulatorArena:
         task = self._learner.task

@@ -25,6 +25,7 @@ class CallPlan:
         has_searched: Whether it has finished that.
         is_reporting: Whether the policy is fixed, so that only the last episodes are left.
         keeps_report: Whether an earlier call's report stands, as this one is too small for its own.
+        is_fleet: Whether an episode sums over many entities, and so holds the evidence of several.
         rival: The alternative that plays those last episodes too, if there is room for one.
     """
 
@@ -37,6 +38,7 @@ class CallPlan:
     has_searched: bool = False
     is_reporting: bool = False
     keeps_report: bool = False
+    is_fleet: bool = False
     rival: str | None = None
 
 
@@ -54,6 +56,11 @@ class Allowances:
         settings = self.settings
         return settings.table_report_share if self.plan.improves_steadily else settings.report_share
 
+    @property
+    def fewest_pairs(self) -> int:
+        """For a verdict. Two are enough to show the small spread of a fleet's returns."""
+        return 2 if self.plan.is_fleet else self.settings.fewest_pairs
+
     def _pairs_due(self, steps: int) -> int:
         """The pairs of episodes that a comparison after this many steps of learning is due."""
         if not self.plan.length:
@@ -70,12 +77,12 @@ class Allowances:
         """The policy's episodes in the report, each with one of its rival if there is a verdict."""
         pairs = self._pairs_due(self.plan.size)
         # Once the search is paid for, a longer estimate of an episode must not waste it.
-        return max(pairs, self.settings.fewest_pairs) if self.plan.has_searched else pairs
+        return max(pairs, self.fewest_pairs) if self.plan.has_searched else pairs
 
     @property
     def has_verdict(self) -> bool:
         """Whether the call is large enough to compare the policy with an alternative."""
-        return self.report_pairs >= self.settings.fewest_pairs
+        return self.report_pairs >= self.fewest_pairs
 
     @property
     def report_steps(self) -> int:
@@ -113,9 +120,11 @@ class Allowances:
     def search_episodes(self) -> int:
         """For the search for the best constant. It halves with each try that has failed.
 
-        Beside a baseline a constant is never the report's rival, so the model's best must do.
+        Beside a baseline a constant is never the report's rival, so the model's best must do. So it
+        must in a fleet, where a few episodes could not settle a number for each entity.
         """
-        if self.plan.has_searched or not self.has_verdict or self.standing.can_play("baseline"):
+        has_no_use = self.plan.is_fleet or self.standing.can_play("baseline")
+        if self.plan.has_searched or not self.has_verdict or has_no_use:
             return 0
         episodes = self.settings.shortest_search
         if self.is_full_search_due:

@@ -9,9 +9,10 @@ from lowrank_rl import _warnings
 from lowrank_rl._findings import Finding
 from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.data.columns import SpaceColumns
-from lowrank_rl.data.store import EPISODES, TransitionStore
-from lowrank_rl.evaluation.blind_spots import possible_returns, worst_long_episode
+from lowrank_rl.data.store import EPISODES, Transitions, TransitionStore
+from lowrank_rl.evaluation.blind_spots import possible_returns, steps_of, worst_long_episode
 from lowrank_rl.evaluation.losses import missed_losses
+from lowrank_rl.evaluation.matches import Match
 from lowrank_rl.evaluation.plan import Allowances
 from lowrank_rl.evaluation.report import NAMES, POLICY, Report, report_of, rival_in
 from lowrank_rl.evaluation.standing import Standing
@@ -54,6 +55,8 @@ def report(
             said.append(_gamma_is_short(rival, standing.learned.task.discount))
         else:
             said.append(_WORSE.text)
+    if rival:
+        said += _spread_over_entities(played, match, rival)
     said += _remarks(allowances, found)
     constant = standing.alternatives.get("constant")
     if sides and rival == "constant" and isinstance(constant, ConstantAction):
@@ -90,6 +93,23 @@ def findings(standing: Standing, verdict: str) -> list[Finding]:
     if verdict == "worse":
         found.append(_WORSE)
     return found
+
+
+def _spread_over_entities(played: Transitions, match: Match, rival: str) -> list[str]:
+    """Say which share of a fleet gains, if the env gives each entity's reward."""
+    returns = []
+    for name in (POLICY, rival):
+        shares = steps_of(played, match.episodes[name]).entity_rewards
+        if shares is None or shares.shape[1] < 2 or not len(shares) or np.isnan(shares).any():
+            return []
+        returns.append(shares.sum(axis=0) / len(match.episodes[name]))
+    gains = returns[0] - returns[1]
+    low, median, high = np.quantile(gains, [0.1, 0.5, 0.9])
+    return [
+        f"in these episodes {np.count_nonzero(gains > 0):,} of the {len(gains):,} entities earned "
+        f"more than with {NAMES[rival]}. The median gain in an episode was {median:.3g}, and the "
+        f"middle four fifths gained {low:.3g} to {high:.3g}"
+    ]
 
 
 def _fallback(following: str, gains: list[float]) -> str:

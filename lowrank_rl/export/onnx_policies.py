@@ -11,6 +11,7 @@ from lowrank_rl import _files
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.export import onnx_inputs
 from lowrank_rl.numerics.graph import Graph, Tensor
+from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.policy import GraphInputs, Policy
 from lowrank_rl.policies.table import table_of
 from lowrank_rl.representation import exported
@@ -27,6 +28,22 @@ def write(policy: Policy, sides: tuple[SpaceColumns, ...], masked: bool, path: A
         )
     states, actions = (each.codec for each in sides)
     graph = Graph(onnx_inputs.working_type(states, actions))
+    if isinstance(policy, NetworkPolicy) and policy.exports_any_rows:
+        _add_fleet(graph, policy)
+    else:
+        _add_policy(graph, policy, masked)
+    about = {f"{x.codec.name}_names": json.dumps(x.names) for x in sides}
+    about |= {
+        f"{x.codec.name}_labels": json.dumps([x.labels] if x.labels else x.texts) for x in sides
+    }
+    model = graph.serialised(about)
+    with _files.atomic_write(path) as file:
+        file.write(model)
+
+
+def _add_policy(graph: Graph, policy: Policy, masked: bool) -> None:
+    states = policy.task.spaces.states
+    actions = policy.task.spaces.actions
     dtype = onnx_inputs.observation_type(states)
     seen = graph.input("observation", dtype, onnx_inputs.shape_of(states)).reshaped(states.width)
     periods = policy.task.periods
@@ -39,13 +56,24 @@ def write(policy: Policy, sides: tuple[SpaceColumns, ...], masked: bool, path: A
         masks = onnx_inputs.masks_input(graph, actions) if masked else None
         chosen = policy.exported(GraphInputs(seen, period, masks))
     graph.output("action", chosen, onnx_inputs.action_type(actions), onnx_inputs.shape_of(actions))
-    about = {f"{x.codec.name}_names": json.dumps(x.names) for x in sides}
-    about |= {
-        f"{x.codec.name}_labels": json.dumps([x.labels] if x.labels else x.texts) for x in sides
-    }
-    model = graph.serialised(about)
-    with _files.atomic_write(path) as file:
-        file.write(model)
+
+
+def _add_fleet(graph: Graph, policy: NetworkPolicy) -> None:
+    """The observations may have any number of rows, and the actions follow suit."""
+    states = policy.task.spaces.states
+    actions = policy.task.spaces.actions
+    shape = "entities", states.shapes[0][1]
+    rows = graph.input("observation", onnx_inputs.observation_type(states), shape)
+    rows = graph.cast(rows, graph.real)
+    graph.require_finite(rows, "observation_is_finite")
+    periods = policy.task.periods
+    period = onnx_inputs.period_input(graph, periods) if periods else None
+    chosen = policy.exported_for_any_rows(rows, period)
+    dtype = onnx_inputs.action_type(actions)
+    if len(actions.shapes[0]) > 1:
+        graph.output("action", chosen, dtype, ("entities", actions.shapes[0][1]))
+    else:
+        graph.output("action", graph("Flatten", chosen, axis=1), dtype, ("axes",))
 
 
 def _from_table(policy: Policy, seen: Tensor, period: Tensor | None) -> Tensor:

@@ -13,6 +13,7 @@ from lowrank_rl.policies.table import table_of
 from lowrank_rl.regression.functions import Scale
 from lowrank_rl.representation.encoding import Encoding
 
+_LONGEST_CONSTANT = 400  # characters
 _MOST_LINES = 30  # of a table
 _TOLERANCE = 1e-3  # of an action's range: the most that rounding a printed rule may change it by
 _FEWEST_DIGITS = 4
@@ -27,7 +28,7 @@ def rule(policy: Policy, states: SpaceColumns, actions: SpaceColumns, masked: bo
     `masked` tells whether the env forbids some actions as it goes.
     """
     if isinstance(policy, ConstantAction) and policy.task.mask is None:
-        found: str | None = action(actions, policy.action)
+        found: str | None = f"always {_shown(actions, policy.action)}"
     elif isinstance(policy, ActorCritic) and not states.codec.numbered:
         found = _linear(policy, states, actions)
     elif states.codec.numbered and policy.kind not in ("baseline", "random"):
@@ -45,7 +46,10 @@ def rule(policy: Policy, states: SpaceColumns, actions: SpaceColumns, masked: bo
 
 def action(actions: SpaceColumns, value: Any) -> str:
     """A constant action, which is in the learner's form."""
-    return f"always {_shown(actions, value)}"
+    shown = _shown(actions, value)
+    if len(shown) > _LONGEST_CONSTANT:
+        shown = f"{shown[:_LONGEST_CONSTANT].rpartition(', ')[0]}, and so on"
+    return f"always {shown}"
 
 
 def _shown(side: SpaceColumns, value: Any) -> str:

@@ -13,6 +13,7 @@ from lowrank_rl.data.store import TransitionStore
 from lowrank_rl.policies.policy import Policy
 from lowrank_rl.simulators.budget import Budget
 from lowrank_rl.simulators.sampler import Sampler
+from lowrank_rl.spaces.entities import Entities
 from lowrank_rl.spaces.task import Task
 
 
@@ -44,6 +45,11 @@ class Learner(ABC):
     def __init__(self, task: Task) -> None:
         self.task = task
         self.store = TransitionStore(task.spaces)
+
+    @property
+    def entities(self) -> Entities | None:
+        """The fleet that the samples have shown, if they have."""
+        return None
 
     def spare(self, budget: int) -> int:
         """How much of `budget` it could do without. Raises if it cannot take this budget."""

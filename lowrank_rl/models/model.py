@@ -77,3 +77,11 @@ class Model(ABC):
     def reward_predictions(self) -> Floats:
         """The predicted and the real reward of some held-out steps, (2, any), for a plot."""
         return np.zeros((2, 0))
+
+
+class ReplayModel(Model):
+    """One in which a log's episodes can be replayed with other actions."""
+
+    @abstractmethod
+    def own_noise(self, samples: Samples, rng: np.random.Generator) -> Floats:
+        """The noise with which `step` would lead where each of the samples has led."""

@@ -55,9 +55,11 @@ class Graph:
         """Have a run fail if any of the values is infinite or no number."""
         self.require(self("Less", self("Abs", values), np.inf), name)
 
-    def output(self, name: str, value: "Tensor", dtype: Any, shape: tuple[int, ...]) -> None:
+    def output(self, name: str, value: "Tensor", dtype: Any, shape: tuple[Any, ...]) -> None:
         """Give out a tensor, with that type and shape. The last one to be given comes first."""
-        value = self.cast(value.reshaped(*shape), dtype)
+        if not any(isinstance(side, str) for side in shape):  # a named side may have any length
+            value = value.reshaped(*shape)
+        value = self.cast(value, dtype)
         for zero in self._checks:
             value += self.cast(zero, dtype)
         self._nodes.append(self._onnx.helper.make_node("Identity", [value.name], [name]))

@@ -24,6 +24,7 @@ Act = Callable[[Floats, Ints], Floats]
 LONGEST_EPISODE = 200
 """In a model."""
 _CONSTANT_EPISODES = 16  # for each constant action
+_CONSTANT_NUMBERS = 1000  # in the states of all those episodes together
 _NEGLIGIBLE = 0.02  # a weight at which a roll-out stops
 
 
@@ -111,8 +112,9 @@ class Rollouts:
         """
         rng = np.random.default_rng(seed)
         rollouts = replace(self, task=replace(self.task, rng=rng))
-        first = initial[rng.integers(len(initial), size=_CONSTANT_EPISODES)]
-        wanted = actions.repeat(_CONSTANT_EPISODES, axis=0)
+        episodes = int(np.clip(_CONSTANT_NUMBERS // initial.shape[1], 1, _CONSTANT_EPISODES))
+        first = initial[rng.integers(len(initial), size=episodes)]
+        wanted = actions.repeat(episodes, axis=0)
 
         def act(states: Floats, _: Ints) -> Floats:
             allowed = policy.masks(states)

@@ -54,6 +54,7 @@ def _from_version_2(header: Header, arrays: Arrays) -> None:
 
 def _from_version_3(header: Header, arrays: Arrays) -> None:
     """Its policies each kept their own returns. Those of its report carry over, as one match."""
+    header["entities"] = None
     _add_encodings(arrays)
     _name_optimizers(arrays)
     if (judge := header.pop("judge", None)) is None:

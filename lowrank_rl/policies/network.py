@@ -1,7 +1,8 @@
 """A policy that is a neural network, which all entities share."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from lowrank_rl.policies.policy import GraphInputs, ModelPolicy
 from lowrank_rl.representation import exported
 from lowrank_rl.representation.rows import RowView
 from lowrank_rl.representation.states import StateMap
+from lowrank_rl.spaces import resizing
 from lowrank_rl.spaces.entities import Pointers
 from lowrank_rl.spaces.task import Task
 
@@ -59,6 +61,31 @@ class NetworkPolicy(ModelPolicy):
     def __post_init__(self) -> None:
         vars(self)["actions"] = self.view.actions
 
+    def for_rows_in(self, observation: Any) -> "NetworkPolicy":
+        """The same policy for as many entities as an observation has rows.
+
+        If they are not as many as it has learned on, each is taken to have the average traits.
+        """
+        learned = len(self.traits)
+        count = resizing.count_in(observation, self.task.spaces.states, learned)
+        if learned == 1 or count == learned:
+            return self
+        if count not in self._resized:
+            spaces, entities = resizing.resized(self.task.spaces, self.view.entities, count)
+            self._resized.clear()
+            self._resized[count] = NetworkPolicy(
+                replace(self.task, spaces=spaces),
+                StateMap.plain(spaces.states.width),
+                self.view.for_entities(entities),
+                self.actor,
+                np.tile(self.traits.mean(axis=0), (count, 1)),
+            )
+        return self._resized[count]
+
+    @cached_property
+    def _resized(self) -> dict[int, "NetworkPolicy"]:
+        return {}
+
     def scores(self, states: Floats, steps: Ints) -> Floats:
         """See `ModelPolicy`. There is a row of them for each entity."""
         with np.errstate(over="ignore", invalid="ignore"):  # `act` names a reading that overflows
@@ -80,44 +107,73 @@ class NetworkPolicy(ModelPolicy):
 
     def exported(self, inputs: GraphInputs) -> Tensor:
         """See `Policy`."""
+        entities = self.view.entities
 
         def act(states: Tensor) -> Tensor:
-            return self._exported_actions(
-                self._exported_scores(states, inputs.period), inputs.masks
+            scores = self._exported_scores(
+                states[entities.states.columns], self.traits, inputs.period
             )
+            if entities.pointers:
+                return _exported_pointers(entities.pointers, scores @ np.array([-1.0, 1.0]))
+            masks = inputs.masks if len(entities) == 1 else None
+            rows = self._exported_row_actions(scores, slice(None), masks)
+            return rows.reshaped(entities.actions.columns.size)[entities.actions.sources]
 
         seen = inputs.observations
         return exported.with_states(self.state_map, self.actions, self.lags, seen, act)
 
-    def _exported_scores(self, states: Tensor, period: Tensor | None) -> Tensor:
-        graph = states.graph
+    @property
+    def exports_any_rows(self) -> bool:
+        """Whether each entity has a row of one array, and its actions stand together in another."""
+        spaces = self.task.spaces
+        entities = self.view.entities
+        if len(entities) == 1 or spaces.states.shapes != [entities.states.own.shape]:
+            return False
+        is_in_order = np.array_equal(entities.actions.own.ravel(), np.arange(spaces.actions.width))
+        has_one_range = not self.view.known_traits.size
+        return is_in_order and has_one_range and len(spaces.actions.shapes) == 1
+
+    def exported_for_any_rows(self, rows: Tensor, period: Tensor | None) -> Tensor:
+        """From (batch, entities, any) to the actions, (batch, entities, any). See `for_rows_in`."""
+        graph = rows.graph
+        learned = np.int64(len(self.traits))
+        shape = graph("Shape", rows)
+        count = graph("Gather", shape, np.int64(1))
+        places = graph("Range", np.int64(0), count, np.int64(1))
+        places = graph("Where", graph("Equal", count, learned), places, learned)
+        traits = graph("Gather", np.vstack([self.traits, self.traits.mean(axis=0)]), places)
+        scores = self._exported_scores(rows, traits, period)
+        chosen = self._exported_row_actions(scores, slice(1), None)
+        axes = np.array([self.actions.codec.width], np.int64)
+        return graph(
+            "Reshape", chosen, graph("Concat", graph("Gather", shape, np.arange(2)), axes, axis=0)
+        )
+
+    def _exported_scores(self, rows: Tensor, traits: Any, period: Tensor | None) -> Tensor:
+        graph = rows.graph
         view = self.view
         sqrt = functools.partial(graph, "Sqrt")
-        rows = states[view.entities.states.columns].less_exactly(view.centre) / view.spread
+        rows = rows.less_exactly(view.centre) / view.spread
         time_left: Any = np.zeros(1)
         if period is not None and self.task.periods:
             time_left = graph("Gather", clock(self.task, np.arange(self.task.periods)), period)
         inputs = layers.exported_joined(layers.compressed(rows, sqrt), time_left)
         if self.traits.size:
-            inputs = layers.exported_joined(inputs, self.traits)
+            inputs = layers.exported_joined(inputs, traits)
         scores = layers.exported(self.actor, inputs)
         graph.require_finite(scores, "observation_does_not_overflow")
         return graph("Where", view.is_shared_score, graph("ReduceMean", scores, axes=[1]), scores)
 
-    def _exported_actions(self, scores: Tensor, masks: Tensor | None) -> Tensor:
+    def _exported_row_actions(self, scores: Tensor, ranges: slice, masks: Tensor | None) -> Tensor:
+        """See `RowView.chosen`. `ranges` picks the entities' ranges, or one that all have."""
         view = self.view
-        if view.entities.pointers:
-            return _exported_pointers(view.entities.pointers, scores @ np.array([-1.0, 1.0]))
-        count, amounts = view.halves.shape
+        amounts = len(self.actions.amounts)
         categorical = (0, 0), (0, self.actions.width - amounts)
         limits = np.pad(np.ones((1, amounts)), categorical, constant_values=np.inf)
-        scores = scores.clipped(-limits, limits) * np.pad(
-            view.halves, categorical, constant_values=1
-        )
-        scores += np.pad(view.middles, categorical)
-        flat = scores.reshaped(self.actions.width)
-        rows = exported.chosen(self.actions, flat, masks if count == 1 else None)
-        return rows.reshaped(view.entities.actions.columns.size)[view.entities.actions.sources]
+        scores = scores.clipped(-limits, limits)
+        scores *= np.pad(view.halves[ranges], categorical, constant_values=1)
+        scores += np.pad(view.middles[ranges], categorical)
+        return exported.chosen(self.actions, scores.reshaped(self.actions.width), masks)
 
     def arrays(self) -> Arrays:
         """See `Policy`."""

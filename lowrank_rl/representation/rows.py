@@ -1,6 +1,6 @@
 """States and actions as a network sees them: a standardised row for each entity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -76,6 +76,13 @@ class RowView:
         low, high = (actions.scaled(end[columns]) for end in (space.low, space.high))
         scale = robust_scale(entities.states.rows(usual), entities.states.rows(states))
         return cls(entities, actions, *scale, (high + low) / 2, (high - low) / 2)
+
+    def for_entities(self, entities: Entities) -> Self:
+        """For other entities, each with the mean of these ones' bounds."""
+        middles, halves = (
+            np.tile(each.mean(axis=0), (len(entities), 1)) for each in (self.middles, self.halves)
+        )
+        return replace(self, entities=entities, middles=middles, halves=halves)
 
     def rows(self, states: Floats) -> Floats:
         """From (n, width) to (n, entities, any), in single precision."""

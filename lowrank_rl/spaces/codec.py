@@ -1,5 +1,6 @@
 """Turn the elements of a Gymnasium space into vectors of numbers or into indices, and back."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -107,6 +108,23 @@ class Codec:
     def within(self, low: Floats, high: Floats) -> "Codec":
         """The same space with other bounds."""
         return Codec(_with_bounds(self.description, low, high), self.name)
+
+    def reshaped(self, shapes: list[tuple[int, ...]], low: Floats, high: Floats) -> "Codec":
+        """The same kinds of array, with other shapes and bounds."""
+        description = copy.deepcopy(self.description)
+        edges = np.cumsum([0, *map(math.prod, shapes)])
+        for place, (_, leaf) in enumerate(_leaves(description, ())):
+            own = slice(edges[place], edges[place + 1])
+            leaf |= {
+                "shape": list(shapes[place]),
+                "low": low[own].tolist(),
+                "high": high[own].tolist(),
+            }
+        return Codec(description, self.name)
+
+    def part(self, value: Any, place: int) -> Any:
+        """One of the arrays in an element or a batch."""
+        return self._leaves[place].within(value)
 
     def vector(self, value: Any) -> Floats:
         """A copy of the numbers in one element, (width,), whatever their shape."""

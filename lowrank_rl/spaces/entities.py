@@ -22,6 +22,13 @@ class RowLayout:
     own: Ints
     shared: Ints
 
+    @classmethod
+    def among(cls, own: Ints, width: int) -> Self:
+        """Of that many numbers, all that are no entity's own are shared."""
+        is_shared = np.full(width, True)
+        is_shared[own] = False
+        return cls(own, np.flatnonzero(is_shared))
+
     @cached_property
     def columns(self) -> Ints:
         """The places of an entity's row: its own numbers, and then the shared, (entities, any)."""
@@ -94,7 +101,8 @@ class Entities:
     def single(cls, state_width: int, action_width: int) -> Self:
         """All the numbers belong to one entity."""
         nothing = np.zeros(0, int)
-        return cls(*(RowLayout(np.arange(x)[None], nothing) for x in (state_width, action_width)))
+        states = RowLayout(np.arange(state_width)[None], nothing)
+        return cls(states, RowLayout(np.arange(action_width)[None], nothing))
 
     def __len__(self) -> int:
         return len(self.states.own)

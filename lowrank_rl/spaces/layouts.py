@@ -38,6 +38,7 @@ def candidates(states: Codec, actions: Codec, stated: int | None) -> list[Entiti
     """
     if stated == 1:
         return []
+    taken: list[tuple[RowLayout, Pointers | None]]
     taken = [*_with_own_actions(actions, counts(states.width, actions.width, stated))]
     taken += [x for x in _with_pointers(actions) if stated in (None, len(x[0].own))]
     taken = [each for each in taken if len(each[0].own) <= MOST_ENTITIES]
@@ -75,19 +76,24 @@ def _with_pointers(actions: Codec) -> Iterator[tuple[RowLayout, Pointers]]:
 
 
 def _declared(codec: Codec, count: int) -> list[RowLayout]:
+    """The layout that the shapes of a space's parts show, if they show one."""
+    is_flat = len(codec.shapes) == 1 and len(codec.shapes[0]) < 2
+    places = own_places(codec.shapes, count)
+    return [] if is_flat or not places.size else [RowLayout.among(places, codec.width)]
+
+
+def own_places(shapes: list[tuple[int, ...]], count: int) -> Ints:
     """A part belongs to the entities if its first or its last axis is as long as they are many."""
-    if len(codec.shapes) == 1 and len(codec.shapes[0]) < 2:
-        return []
-    own = []
+    own = [np.zeros((count, 0), int)]
     start = 0
-    for shape in codec.shapes:
+    for shape in shapes:
         places = start + np.arange(math.prod(shape))
         start += len(places)
         if shape[:1] == (count,):
             own.append(places.reshape(count, -1))
         elif shape[-1:] == (count,):
             own.append(places.reshape(-1, count).T)
-    return [_with_the_rest_shared(np.hstack(own), codec.width)] if own else []
+    return np.hstack(own)
 
 
 def _flat(codec: Codec, count: int, most_own: int, most_shared: int) -> list[RowLayout]:
@@ -99,16 +105,10 @@ def _flat(codec: Codec, count: int, most_own: int, most_shared: int) -> list[Row
             break
         for before in (x for x in range(shared + 1) if min(x, shared - x) <= _SPLITS):
             places = before + np.arange(own * count)
-            found.append(_with_the_rest_shared(places.reshape(count, own), codec.width))
+            found.append(RowLayout.among(places.reshape(count, own), codec.width))
             if own > 1:
-                found.append(_with_the_rest_shared(places.reshape(own, count).T, codec.width))
+                found.append(RowLayout.among(places.reshape(own, count).T, codec.width))
     return found
-
-
-def _with_the_rest_shared(own: Ints, width: int) -> RowLayout:
-    is_shared = np.full(width, True)
-    is_shared[own] = False
-    return RowLayout(own, np.flatnonzero(is_shared))
 
 
 def _is_uniform(actions: Codec, layout: RowLayout) -> bool:

@@ -16,7 +16,9 @@ def _can_take(task: Task, store: TransitionStore) -> bool:
     """It needs vectors of states, a list of actions, and no samples but those that were told."""
     spaces = task.spaces
     has_only_told = store.count(LOGS) + store.count(ANSWERS) == len(store)
-    return has_only_told and not spaces.numbered and spaces.actions.count <= SETTINGS.most_actions
+    is_fleet = (task.entities or 1) > 1 or store.of(LOGS).entity_rewards is not None
+    is_vector = not (spaces.numbered or is_fleet)
+    return has_only_told and is_vector and spaces.actions.count <= SETTINGS.most_actions
 
 
 def is_sure_to_suit(task: Task, store: TransitionStore) -> bool:

@@ -6,7 +6,7 @@ policy acts as the log did. Models of halves of the episodes show how much the m
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,16 @@ import numpy as np
 from lowrank_rl._types import Floats
 from lowrank_rl.learners.off_policy import GainEstimate, episode_numbers
 from lowrank_rl.learners.vectors import exploration
+from lowrank_rl.models import edges
+from lowrank_rl.models.model import ReplayModel
+from lowrank_rl.models.network.model import NetworkModel
 from lowrank_rl.models.samples import Samples
 from lowrank_rl.models.sparse.model import SparseModel
-from lowrank_rl.models.support import Support
+from lowrank_rl.models.support import FleetSupport, Support
 from lowrank_rl.policies.actor_critic import ActorCritic
+from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.policy import ModelPolicy
+from lowrank_rl.regression.functions import Scale
 from lowrank_rl.spaces.task import Task
 
 _SPLITS = 2  # into two halves
@@ -37,13 +42,17 @@ def estimates(
     steps = samples.steps
     logged = steps.known("steps") >= 0
     groups = np.where(logged, episode_numbers(steps), np.arange(len(logged)))
-    halves = [rng.permutation(groups.max() + 1)[groups] % 2 > 0 for _ in range(_SPLITS)]
+    splits = 1 if isinstance(like, NetworkPolicy) else _SPLITS  # a network takes far longer to fit
+    halves = [rng.permutation(groups.max() + 1)[groups] % 2 > 0 for _ in range(splits)]
     parts = [samples, *(samples.select(each) for half in halves for each in (half, ~half))]
-    models = [SparseModel.fit_as(like.state_map, like.actions, each, task) for each in parts]
-    states = like.state_map.states(samples.observed, like.actions)
-    support = Support.of(samples, like.state_map, like.actions, task)
     # Held at the edge of the range, a stock that is run down would never run out.
-    models = [x.widened(part.steps.states) for x, part in zip(models, parts, strict=True)]
+    models = [_model_like(like, each).widened(each.steps.states) for each in parts]
+    states = like.state_map.states(samples.observed, like.actions)
+    support: Support | FleetSupport
+    if isinstance(like, NetworkPolicy) and len(like.view.entities) > 1:
+        support = FleetSupport.of(samples, like.view, rng)
+    else:
+        support = Support.of(samples, like.state_map, like.actions, task)
     replay = _LoggedEpisodes(samples.select(logged), states[logged], laps, task)
     found = []
     for policy in policies:
@@ -58,6 +67,16 @@ def estimates(
             GainEstimate(gains.mean(), variance**0.5, (doubt, doubt), thin.mean(), *experiments)
         )
     return found
+
+
+def _model_like(policy: ModelPolicy, samples: Samples) -> ReplayModel:
+    """Fit the kind of model that the policy was learned in, with its states and actions."""
+    task = policy.task
+    if isinstance(policy, NetworkPolicy):
+        networks = replace(task.configuration.networks, members=1)
+        task = replace(task, configuration=replace(task.configuration, networks=networks))
+        return NetworkModel.fit_as(policy.state_map, policy.view, samples, task)
+    return SparseModel.fit_as(policy.state_map, policy.actions, samples, task)
 
 
 class _Lap(NamedTuple):
@@ -84,7 +103,7 @@ class _LoggedEpisodes:
         return len(self.states) / (int(episode_numbers(self.samples.steps).max()) + 1)
 
     def gains(
-        self, policy: ModelPolicy, model: SparseModel, support: Support | None
+        self, policy: ModelPolicy, model: ReplayModel, support: Support | FleetSupport | None
     ) -> tuple[Floats, Floats]:
         """In each episode, and the share of the policy's steps there that leave the `support`.
 
@@ -95,17 +114,19 @@ class _LoggedEpisodes:
         steps = self.samples.steps
         firsts = np.flatnonzero(np.diff(steps.known("episodes"), prepend=-1))
         lasts = np.append(firsts[1:], len(self.states)) - 1
-        noise = model.noise_of(self.states, steps.actions, steps.next_states)
+        noise = model.own_noise(self.samples, self.task.rng)
         noise[steps.terminated] = model.noise(int(steps.terminated.sum()), self.task.rng)
         rewards, later, _ = model.step(self.states, steps.actions, noise)
         # Where no episode ends, the errors of the reward model drop out of the difference too.
-        logged = rewards if model.end is None else steps.rewards
+        logged = steps.rewards if steps.terminated.any() else rewards
+        width = len(model.state_map.periods)
+        cores = np.vstack([self.states, later])[:, :width]
+        bounds = edges.widened(Scale.of(cores), cores, model.state_map.angles)
 
         def starts_after(lap: _Lap) -> Floats:
             offsets = (lap.last_states - later[lasts]) * ~steps.terminated[lasts, None]
             starts = self.states[firsts] + offsets
-            cores = starts[:, : noise.shape[1]]
-            cores[:] = model.transition.bounds.clipped(cores)
+            starts[:, :width] = bounds.clipped(starts[:, :width])
             return np.asarray(starts)
 
         starts = self.states[firsts]
@@ -122,8 +143,8 @@ class _LoggedEpisodes:
     def _lap(
         self,
         policy: ModelPolicy,
-        model: SparseModel,
-        support: Support | None,
+        model: ReplayModel,
+        support: Support | FleetSupport | None,
         states: Floats,
         noise: Floats,
     ) -> _Lap:
@@ -153,11 +174,12 @@ class _LoggedEpisodes:
 
 
 def _experiments(
-    policy: ModelPolicy, models: list[SparseModel], samples: Samples
+    policy: ModelPolicy, models: list[ReplayModel], samples: Samples
 ) -> tuple[Floats, Floats]:
     """Of some actions near the policy's, those whose r + γ V(s′) the models disagree on most."""
     rng = policy.task.rng
-    some = samples.select(rng.integers(len(samples.draws), size=_TRIED))
+    count = max(_TRIED // len(samples.entities or [None]), 100)
+    some = samples.select(rng.integers(len(samples.draws), size=count))
     states = policy.state_map.states(some.observed, policy.actions)
     periods = np.maximum(some.observed.steps, 0)
     jitter = policy.task.configuration.vectors.jitter
@@ -165,10 +187,10 @@ def _experiments(
     actions = policy.act_with_noise(some.observed._replace(steps=periods), noise)
     returns = []
     for model in models:
-        rewards, later, continuation = model.step(states, actions, np.zeros(1))
+        rewards, later, continuation = model.step(states, actions, 0 * model.noise(count, rng))
         if isinstance(policy, ActorCritic):
             values = policy.values_and_scores(later, periods + 1)[0] * policy.units[1]
             rewards = rewards + policy.task.model_discount * continuation * values
         returns.append(rewards)
-    rows = np.argsort(-np.std(returns, axis=0), kind="stable")[: _TRIED // 10]
+    rows = np.argsort(-np.std(returns, axis=0), kind="stable")[: count // 10]
     return some.steps.states[rows], actions[rows]

@@ -77,7 +77,8 @@ class ExplorationPolicy:
         actions = _at(codec, held + _ENTITY_NOISE * rng.standard_normal(codec.width))
         # A budget may allow only a few of many flags, so their share is of any order of magnitude.
         is_set = rng.random(codec.width) < float(codec.width) ** ((held - 1) / 2)
-        return np.where(codec.whole & (codec.high - codec.low == 1), codec.low + is_set, actions)
+        is_flag = codec.whole & (codec.high - codec.low == 1)
+        return np.asarray(np.where(is_flag, codec.low + is_set, actions))
 
     def _guided(self, now: TimeStep, rng: np.random.Generator) -> Floats:
         codec = self.actions

@@ -3,8 +3,35 @@
 import numpy as np
 
 from lowrank_rl._findings import Finding
+from lowrank_rl._types import Ints
 from lowrank_rl.models.samples import Samples
 from lowrank_rl.policies.policy import ModelPolicy, Policy
+from lowrank_rl.spaces.codec import Codec
+from lowrank_rl.spaces.entities import Entities
+from lowrank_rl.spaces.problem import Spaces
+
+
+def of_fleet(entities: Entities, spaces: Spaces) -> Finding:
+    """Say which layout was found, so that the user can check it."""
+
+    def listed(codec: Codec, places: Ints) -> str:
+        return f"{', '.join(codec.labels[place] for place in places):.120}"
+
+    own = listed(spaces.states, entities.states.own[0])
+    if entities.pointers:
+        acts = f"is named by the action {entities.pointers.first}"
+    else:
+        acts = f"acts by {listed(spaces.actions, entities.actions.own[0])}"
+    shared = (
+        listed(spaces.states, entities.states.shared),
+        listed(spaces.actions, entities.actions.shared),
+    )
+    sharing = f"; all share {' and '.join(filter(None, shared))}" if any(shared) else ""
+    text = (
+        f"the samples are those of a fleet of {len(entities):,} entities. The first has "
+        f"{own}, and {acts}{sharing}. If that is wrong, pass entities="
+    )
+    return Finding("fleet", f"{text} with their number, or with 1", False)
 
 
 def of(samples: Samples, policy: Policy, limit: int | None) -> list[Finding]:

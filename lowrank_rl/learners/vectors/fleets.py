@@ -18,6 +18,7 @@ from lowrank_rl.spaces.task import Task
 _STEPS = 1500
 _ENTITIES = 24  # on which a layout is tested
 _EXPLAINED = 0.01  # the share of a variance below which nothing more is to be gained
+_REWARD_WEIGHT = 0.25  # beside one entity's number, as one total says little of whose each is
 _TIE = 0.02  # of the best gain
 _LEAST_GAIN = 0.1
 
@@ -62,8 +63,12 @@ def found(steps: Transitions, task: Task) -> Entities | None:
     tied = np.flatnonzero(gains >= gains.max() - _TIE * abs(gains.max()))
     # Of layouts that predict alike, the one with most entities and least shared is simplest.
     best = max(tied, key=lambda i: (len(candidates[i]), candidates[i].states.own.size, gains[i]))
-    is_needed = task.entities or not limits.fits_single_system(
-        spaces.states.width, spaces.actions.width
+    has_rewards = steps.entity_rewards is not None and steps.entity_rewards.shape[1] == counts[best]
+    is_logged_fleet = has_rewards and steps.told_after is not None
+    is_needed = (
+        task.entities
+        or is_logged_fleet
+        or not limits.fits_single_system(spaces.states.width, spaces.actions.width)
     )
     bar = max(share * test.separate_gain(candidates[best]), _LEAST_GAIN)
     return candidates[best] if is_needed or gains[best] > bar else None
@@ -101,16 +106,15 @@ class _Test:
         inputs = layers.joined(np, own, common[:, None])
         gain = len(entities) * self._gain(inputs, self._news[:, states.own[some]])
         products = (own.mT @ own[..., -actions.own.shape[1] :]).reshape(len(own), -1) / len(some)
-        return gain + self._gain(np.hstack([common, products]), self._rewards)
+        return gain + _REWARD_WEIGHT * self._gain(np.hstack([common, products]), self._rewards)
 
     def separate_gain(self, entities: Entities) -> float:
         """Of a regression for each of the entities' own numbers, on all the numbers."""
         inputs = np.hstack([self._states, self._actions])
         if inputs.shape[1] > len(inputs):
             return 0.0
-        return self._gain(
-            inputs, np.hstack([self._news[:, entities.states.own.ravel()], self._rewards])
-        )
+        gain = self._gain(inputs, self._news[:, entities.states.own.ravel()])
+        return gain + _REWARD_WEIGHT * self._gain(inputs, self._rewards)
 
     def _gain(self, inputs: Floats, targets: Floats) -> float:
         """Both have the steps on their first axis, and may have the entities on their second."""

@@ -33,7 +33,6 @@ from lowrank_rl.optimizers.newton.optimizer import imitator_in
 from lowrank_rl.optimizers.newton.ranking import Ranker
 from lowrank_rl.optimizers.optimizer import Optimizer, Progress
 from lowrank_rl.optimizers.rollouts import Rollouts
-from lowrank_rl.optimizers.starts import StartStates
 from lowrank_rl.policies.actor_critic import ActorCritic
 from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.plain import ConstantAction
@@ -116,7 +115,7 @@ class VectorLearner(ReplayLearner):
 
     @property
     def entities(self) -> Entities | None:
-        """The fleet that the samples have shown, if they have."""
+        """See `Learner`."""
         return self._fit.entities
 
     @property
@@ -343,6 +342,8 @@ class VectorLearner(ReplayLearner):
             samples.entities,
         )
         found = findings.of(samples, self.policy, fitted.collected.limit)
+        if samples.entities and isinstance(self.policy, NetworkPolicy):
+            found.append(findings.of_fleet(samples.entities, self.task.spaces))
         return found + model.findings(samples, self.task.spaces.states)
 
     def ranker(self) -> Ranker:
@@ -378,15 +379,15 @@ class VectorLearner(ReplayLearner):
         return counterfactual.estimates(evaluated, samples, laps, self.task)
 
     def constant_returns(self, length: int) -> Callable[[Floats, int], Floats] | None:
-        """See `ReplayLearner`. In a network, the search would take longer than the fit."""
+        """See `ReplayLearner`."""
         policy = self.policy
-        if self._newest is None or not isinstance(policy, ActorCritic):
+        if self._newest is None or not isinstance(policy, ModelPolicy):
             return None
         model, samples = self._newest
         rollouts = Rollouts(model, self.task, RewardRange.of(samples))
-        initial = StartStates(
-            model, samples, replace(self.task, rng=np.random.default_rng(0))
-        ).initial
+        first = samples.initial_states if len(samples.initial_states) else samples.steps.states
+        observed = Observed.first(first, model.state_map.lags, self.task.spaces.actions)
+        initial = model.state_map.states(observed, model.actions)
         return functools.partial(rollouts.constant_returns, policy, initial, length)
 
     def state(self) -> Arrays:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from lowrank_rl._types import Array, Bools, Floats, Ints, Weights
+from lowrank_rl._types import Array, Floats, Ints, Weights
 from lowrank_rl.configuration.networks import NetworkSettings
 from lowrank_rl.models.network.data import RowData
 from lowrank_rl.models.network.mixture import Form, Given, log_joint, mixture, output_count
@@ -97,31 +97,59 @@ class Trainer:
     def ensemble(self) -> tuple[list[Weights], Floats]:
         """Give the members, and the traits of each entity."""
         settings = self._settings
-        draws = self._data.samples.draws
         rank = settings.entity_factors if self._entities > 1 else 0
-        factors = self._rng.normal(0, 0.01, (self._entities, rank)).astype(np.float32)
+        factors = np.zeros((self._entities, rank), np.float32)
         members = []
         for place in range(settings.members):
-            is_held = (draws - place / settings.members) % 1 < settings.held_out_share
-            weights = self._member(is_held, factors, learns_factors=place == 0)
+            trained, test = self._split(place / settings.members)
+            weights = self._trained(self._initial(factors), trained, test, learns_factors=False)
+            if rank and not place:
+                weights = self._with_factors(weights, trained, test)
+                factors = weights["factors"]
             members.append(weights["network"])
-            factors = weights["factors"]
         return members, np.hstack([self._known_traits, factors])
 
-    def _member(self, is_held: Bools, factors: Floats, learns_factors: bool) -> Weights:
-        """Train until the held-out rows stop gaining, and keep the weights that suited them."""
+    def _split(self, first_draw: float) -> tuple[Ints, _Batch]:
+        """The steps to train on, and a batch of those that are held out."""
+        is_held = (self._data.samples.draws - first_draw) % 1 < self._settings.held_out_share
+        is_too_few = is_held.all() or not is_held.any()
+        test = self._batches(np.flatnonzero(is_held | is_too_few), 1, _TESTED_ROWS)
+        trained = np.flatnonzero(~is_held | is_too_few)
+        return trained, jax.tree.map(lambda each: jnp.asarray(each[0]), test)
+
+    def _initial(self, factors: Floats) -> Weights:
         settings = self._settings
-        if is_held.all() or not is_held.any():
-            held = trained = np.arange(len(is_held))
-        else:
-            held = np.flatnonzero(is_held)
-            trained = np.flatnonzero(~is_held)
-        test = self._batches(held, 1, _TESTED_ROWS)
-        test = jax.tree.map(lambda each: jnp.asarray(each[0]), test)
         inputs = self._form.slopes.shape[0] + self._known_traits.shape[1] + factors.shape[1]
         outputs = output_count(settings.components, len(self._form.spreads))
         network = layers.initial(inputs, outputs, self._entities > 1, settings, self._rng)
-        average = best = {"network": network, "factors": factors}
+        return {"network": network, "factors": factors}
+
+    def _with_factors(self, plain: Weights, trained: Ints, test: _Batch) -> Weights:
+        """Let factors learn what the rows have not explained, and keep those that are needed.
+
+        They start from a finished fit, so they do not stand in for what a row shows. A policy can
+        then act on rows that it has never seen.
+        """
+        weights = self._trained(plain, trained, test, learns_factors=True)
+        least_gain = self._settings.least_factor_gain
+        for column in np.argsort(weights["factors"].var(axis=0)):
+            fewer = weights | {"factors": weights["factors"].copy()}
+            fewer["factors"][:, column] = 0
+            if self._tested(fewer, test) < self._tested(weights, test) + least_gain:
+                weights = fewer
+        bar = self._tested(plain, test) - (least_gain if weights["factors"].any() else 0)
+        return weights if self._tested(weights, test) < bar else plain
+
+    def _tested(self, weights: Weights, test: _Batch) -> float:
+        loss = _held_out_loss(weights, self._form, test, self._fits_total, _WORST_LOG_LIKELIHOOD)
+        return float(np.nan_to_num(loss, nan=np.inf))
+
+    def _trained(
+        self, first: Weights, trained: Ints, test: _Batch, learns_factors: bool
+    ) -> Weights:
+        """Train until the held-out rows stop gaining, and keep the weights that suited them."""
+        settings = self._settings
+        average = best = first
         carried = average, training.ADAM.init(average)
         losses = []
         for progress in self._schedule:
@@ -132,10 +160,7 @@ class Trainer:
             )
             newest = training.in_numpy(carried[0])
             average = optax.incremental_update(newest, average, settings.averaging)
-            loss = _held_out_loss(
-                average, self._form, test, self._fits_total, _WORST_LOG_LIKELIHOOD
-            )
-            losses.append(np.nan_to_num(loss, nan=np.inf))
+            losses.append(self._tested(average, test))
             if losses[-1] == min(losses):
                 best = average
             elif len(losses) > 1.5 * np.argmin(losses) + settings.patience:

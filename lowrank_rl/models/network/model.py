@@ -1,15 +1,16 @@
 """The ensemble of mixture networks, as a model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from lowrank_rl._types import Floats, Weights
-from lowrank_rl.models.model import Model, Outcome
+from lowrank_rl._types import Floats, Ints, Weights
+from lowrank_rl.models import edges
+from lowrank_rl.models.model import Model, Outcome, ReplayModel
 from lowrank_rl.models.network.data import RowData, view_of
 from lowrank_rl.models.network.mixture import (
     Form,
@@ -23,6 +24,7 @@ from lowrank_rl.models.network.mixture import (
     rounded,
 )
 from lowrank_rl.models.samples import Samples
+from lowrank_rl.regression.functions import Scale
 from lowrank_rl.representation.actions import Actions
 from lowrank_rl.representation.rows import RowView
 from lowrank_rl.representation.states import StateMap
@@ -35,7 +37,7 @@ _SEARCHED_AXES = 8
 
 
 @dataclass(frozen=True, eq=False)
-class NetworkModel(Model):
+class NetworkModel(ReplayModel):
     """Its noise is the samples' own residuals, and its exogenous inputs are replayed from them.
 
     Attributes:
@@ -80,30 +82,62 @@ class NetworkModel(Model):
             actions = simpler[-1].actions
         else:
             state_map, actions = samples.representation(task)
-        from lowrank_rl.models.network.fitting import Trainer
-
         state_map = state_map.without_angles()
         samples = samples.with_past(state_map.lags)
         view = view_of(samples, state_map, actions, task)
+        return cls.fit_as(state_map, view, samples, task)
+
+    @classmethod
+    def fit_as(cls, state_map: StateMap, view: RowView, samples: Samples, task: Task) -> Self:
+        """Fit the samples with these states and actions."""
+        from lowrank_rl.models.network.fitting import Trainer
+
+        samples = samples.with_past(state_map.lags)
         data = RowData.of(samples, state_map, view)
         form = data.form(state_map, view, task)
         members, traits = Trainer(data, form, view.known_traits, task).ensemble()
-        residuals = _residuals(data, form, members[0], traits, task.rng)
+        count = max(_RESIDUAL_ROWS // len(traits), 64)
+        steps = task.rng.choice(np.flatnonzero(samples.shows_change), count)
+        _, residuals = _noise_in(data, steps, form, members[0], traits, task.rng)
+        residuals = np.clip(residuals, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         return cls(state_map, view, data, form, members, traits, residuals)
 
+    def widened(self, observations: Floats) -> Self:
+        """See `Model`."""
+        rows = self.data.rows.reshape(-1, self.data.rows.shape[-1])
+        bounds = replace(Scale.of(rows), low=self.form.low, high=self.form.high)
+        wide = edges.widened(bounds, rows, np.zeros(0, int))
+        grid = np.where(self.form.grid > 0, self.form.grid, 1)
+        low = bounds.low - grid * np.ceil((bounds.low - wide.low) / grid)  # it anchors the grid
+        return replace(self, form=self.form._replace(low=low, high=wide.high))
+
     def noise(self, count: int, rng: np.random.Generator) -> Floats:
-        """See `Model`. Uniform numbers pick residuals, a stretch to replay, and the components."""
-        return rng.random((count, 2 + len(self.traits)))
+        """See `Model`. Uniform numbers pick a stretch and the components. Residuals follow."""
+        residuals = self.residuals[rng.integers(len(self.residuals), size=count)]
+        return np.hstack(
+            [
+                rng.random((count, 1 + len(self.traits))),
+                residuals.reshape(count, self.residuals[0].size),
+            ]
+        )
+
+    def own_noise(self, samples: Samples, rng: np.random.Generator) -> Floats:
+        """See `ReplayModel`."""
+        data = RowData.of(samples, self.state_map, self.view)
+        uniforms, residuals = _noise_in(
+            data, np.arange(len(data.rows)), self.form, self.members[0], self.traits, rng
+        )
+        return np.hstack([uniforms[:, :1], uniforms, residuals.reshape(len(uniforms), -1)])
 
     def step(self, states: Floats, actions: Floats, noise: Floats) -> Outcome:
         """See `Model`. It uses the first member."""
         rows = self.view.rows(states)
-        residuals = self.residuals[(noise[:, 0] * len(self.residuals)).astype(int)]
-        given = Given(
-            rows, self.view.inputs(actions), self._replayed(rows, noise[:, 1]), self.traits
-        )
+        stretches, uniforms, residuals = np.hsplit(noise, [1, 1 + len(self.traits)])
+        residuals = residuals.reshape(*rows.shape[:2], -1).astype(np.float32)
+        next_rows = self._replayed(rows, stretches[:, 0])
+        given = Given(rows, self.view.inputs(actions), next_rows, self.traits)
         found = predicted(np, self.members[0], self.form, given, residuals)
-        components = picked(np, found.weights, noise[:, 2:])
+        components = picked(np, found.weights, uniforms)
         later = next_rows_of(np, self.form, rounded(np, self.form, found.next_rows), components)
         rewards = (found.rewards * self.data.reward_spread + self.data.reward_centre).sum(axis=1)
         return Outcome(rewards, self.view.states(later), found.continuation[:, 0])
@@ -137,16 +171,23 @@ class NetworkModel(Model):
         return np.array([totals, data.samples.steps.rewards[steps[:, 0]]])
 
 
-def _residuals(
-    data: RowData, form: Form, member: Weights, traits: Floats, rng: np.random.Generator
-) -> Floats:
-    """In some steps, each entity's standardised residuals under a component drawn for it."""
-    count = max(_RESIDUAL_ROWS // len(traits), 64)
-    steps = rng.choice(np.flatnonzero(data.samples.shows_change), count)
+def _noise_in(
+    data: RowData,
+    steps: Ints,
+    form: Form,
+    member: Weights,
+    traits: Floats,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Draw each entity's component from its posterior in some steps.
+
+    Give a uniform number that picks that component, and the standardised residuals under it.
+    """
     found = mixture(np, member, form, data.given(steps[:, None], np.arange(len(traits)), traits))
-    targets, is_known = data.targets(form, steps)
-    log_joints, residuals = log_joint(np, found, targets, is_known)
+    log_joints, residuals = log_joint(np, found, *data.targets(form, steps))
     posterior = np.exp(log_softmax(np, log_joints))
     components = picked(np, posterior, rng.random(posterior.shape[:-1]))
-    residuals = (residuals * components[..., None]).sum(axis=-2)
-    return np.asarray(np.clip(residuals, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL), np.float32)
+    weights = np.exp(found.log_weights)
+    uniforms = np.cumsum(weights, axis=-1) - weights * rng.random(weights.shape)
+    residuals = (residuals * components[..., None]).sum(axis=-2).astype(np.float32)
+    return (uniforms * components).sum(axis=-1), residuals

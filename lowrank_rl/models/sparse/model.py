@@ -10,7 +10,7 @@ from lowrank_rl._findings import Finding
 from lowrank_rl._types import Floats
 from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.models import edges
-from lowrank_rl.models.model import Model, Outcome
+from lowrank_rl.models.model import Model, Outcome, ReplayModel
 from lowrank_rl.models.samples import RewardRange, Samples
 from lowrank_rl.models.sparse import diagnosis, memory
 from lowrank_rl.models.sparse.diagnosis import Diagnosis
@@ -31,7 +31,7 @@ _SHOWN = 300  # held-out rewards, for a plot
 
 
 @dataclass(frozen=True)
-class SparseModel(Model):
+class SparseModel(ReplayModel):
     """A transition, a reward, and a chance of ending. Its rewards are in `reward_range.unit`.
 
     Attributes:
@@ -154,9 +154,10 @@ class SparseModel(Model):
         residuals = self.transition.residuals
         return np.asarray(residuals[rng.integers(len(residuals), size=count)])
 
-    def noise_of(self, states: Floats, actions: Floats, next_observations: Floats) -> Floats:
-        """The noise that would have led to those observations."""
-        return self.transition.noise_of(states, actions, next_observations)
+    def own_noise(self, samples: Samples, rng: np.random.Generator) -> Floats:
+        """See `ReplayModel`."""
+        states = self.state_map.states(samples.observed, self.actions)
+        return self.transition.noise_of(states, samples.steps.actions, samples.steps.next_states)
 
     def step(self, states: Floats, actions: Floats, noise: Floats) -> Outcome:
         """See `Model`."""

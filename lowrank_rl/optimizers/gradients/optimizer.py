@@ -28,7 +28,7 @@ class GradientActorCritic(Optimizer):
         from lowrank_rl.optimizers.gradients.trainer import trained_actor
 
         assert isinstance(model, NetworkModel)
-        actor = trained_actor(model, self.task, progress.is_last)
+        actor = trained_actor(model, self.task, progress)
         if not all(np.isfinite(each).all() for each in layers.flattened(actor).values()):
             return []
         self.policy = NetworkPolicy(self.task, model.state_map, model.view, actor, model.traits)

@@ -47,6 +47,8 @@ class World(NamedTuple):
         choices: For each categorical axis, each value's inputs to the model and its basis.
         is_shared_score: See `RowView`.
         least_price: Of serving an entity: 0 if it is allowed to serve nobody.
+        leeway: How far each ordinal score may go from a logged one; infinite without logs alone.
+        imitation_weight: Of a logged category; 0 without logs alone.
         gamma: The discount.
         reward_shift: Is added to each reward. Where episodes end, its true zero matters.
         largest_reward: That the model may predict.
@@ -63,6 +65,8 @@ class World(NamedTuple):
     choices: list[tuple[Array, Array]]
     is_shared_score: Array
     least_price: Array
+    leeway: Array
+    imitation_weight: Array
     gamma: Array
     reward_shift: Array
     largest_reward: Array
@@ -81,6 +85,7 @@ class Draws(NamedTuple):
         restarts: Flags the roll-outs that go back to the sampled state.
         rows: That state, (roll-outs, entities, columns).
         next_rows: The one that followed it.
+        sampled_scores: Those of the action that was taken in it.
         time_left: As the actor sees it, now and after the step, (2, roll-outs, 1, 1).
         is_in_time: 1 where a deadline does not follow the step, (roll-outs, 1).
         action_noise: On the ordinal scores.
@@ -95,6 +100,7 @@ class Draws(NamedTuple):
     restarts: Array
     rows: Array
     next_rows: Array
+    sampled_scores: Array
     time_left: Array
     is_in_time: Array
     action_noise: Array
@@ -123,12 +129,14 @@ class _Categorical(NamedTuple):
         rival: Another value on each axis.
         log_odds: Of the rival against the draw.
         entropy: Of the policy.
+        surprise: Minus the log probability that it gives the sampled action.
     """
 
     taken: list[Array]
     rival: list[Array]
     log_odds: Array
     entropy: Array
+    surprise: Array
 
 
 def _straight_through(value: Array, surrogate: Array) -> Array:
@@ -167,9 +175,11 @@ def _categorical(world: World, scores: Array, draws: Draws) -> _Categorical:
     """Draw from the softmax of each axis's Q. The rival is mostly the policy's next choice."""
     taken = []
     rival = []
-    log_odds = entropy = jnp.zeros(scores.shape[:-1], scores.dtype)
+    sampled_scores = draws.sampled_scores[..., len(world.grid) :]
+    log_odds = entropy = surprise = jnp.zeros(scores.shape[:-1], scores.dtype)
     for place, (inputs, basis) in enumerate(world.choices):
         own, scores = jnp.split(scores, [basis.shape[1]], axis=-1)
+        sampled, sampled_scores = jnp.split(sampled_scores, [basis.shape[1]], axis=-1)
         log_chances = jax.nn.log_softmax(own @ basis.T)
         chances = jnp.exp(log_chances)
         first = picked(jnp, chances, draws.uniforms[..., 2 + 2 * place])
@@ -180,7 +190,10 @@ def _categorical(world: World, scores: Array, draws: Draws) -> _Categorical:
         rival.append(second @ inputs)
         log_odds += ((second - first) * log_chances).sum(axis=-1)
         entropy -= (chances * log_chances).sum(axis=-1)
-    return _Categorical(taken, rival, log_odds, entropy)
+        surprise -= (jax.nn.one_hot((sampled @ basis.T).argmax(-1), len(basis)) * log_chances).sum(
+            -1
+        )
+    return _Categorical(taken, rival, log_odds, entropy, surprise)
 
 
 class _Backup:
@@ -285,10 +298,14 @@ def _by_gradients(
     taken = _joined(amounts, drawn.taken)
     q, next_rows, continuation = backup.of(taken)
     penalty = settings.score_penalty * (ordinal_scores**2).sum(axis=-1) / max(len(world.grid), 1)
+    clipped = _straight_through(jnp.clip(ordinal_scores, -1, 1), ordinal_scores)
+    distances = jnp.abs(clipped - draws.sampled_scores[..., : len(world.grid)])
+    penalty += (jnp.maximum(distances / world.leeway - 1, 0) ** 2).sum(axis=-1)
     losses = penalty - q
     if world.choices:
         advantages = backup.advantages(_joined(amounts, drawn.rival), taken, next_rows)
         losses += _comparison_loss(advantages, drawn, settings.entropy_weight)
+        losses += world.imitation_weight * jnp.abs(advantages).mean() * drawn.surprise
     return _Improvement(losses, q, next_rows, continuation)
 
 
