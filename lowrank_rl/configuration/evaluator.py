@@ -36,7 +36,9 @@ class EvaluatorSettings:
     fewest_pairs: int = 3
     """Of episodes, for a verdict, and that small calls save up for a duel."""
     fleet_entities: int = 10
-    """With this many, an episode holds so much evidence that fewer are played."""
+    """With this many, the constant action is sought in the model alone."""
+    fleet_share: float = 1 / 6
+    """And the policy's episodes in the report may take this share, if a verdict needs that."""
     advised_episodes: int = 60
     """A call that holds too few episodes is advised to hold this many; more, for a table."""
     ample_episodes: int = 10

@@ -25,7 +25,7 @@ class CallPlan:
         has_searched: Whether it has finished that.
         is_reporting: Whether the policy is fixed, so that only the last episodes are left.
         keeps_report: Whether an earlier call's report stands, as this one is too small for its own.
-        is_fleet: Whether an episode sums over many entities, and so holds the evidence of several.
+        is_fleet: Whether each step gives many rows, so that learning needs few of the steps.
         rival: The alternative that plays those last episodes too, if there is room for one.
     """
 
@@ -56,11 +56,6 @@ class Allowances:
         settings = self.settings
         return settings.table_report_share if self.plan.improves_steadily else settings.report_share
 
-    @property
-    def fewest_pairs(self) -> int:
-        """For a verdict. Two are enough to show the small spread of a fleet's returns."""
-        return 2 if self.plan.is_fleet else self.settings.fewest_pairs
-
     def _pairs_due(self, steps: int) -> int:
         """The pairs of episodes that a comparison after this many steps of learning is due."""
         if not self.plan.length:
@@ -76,13 +71,16 @@ class Allowances:
     def report_pairs(self) -> int:
         """The policy's episodes in the report, each with one of its rival if there is a verdict."""
         pairs = self._pairs_due(self.plan.size)
+        fewest_steps = self.settings.fewest_pairs * self.plan.length
+        if self.plan.is_fleet and 0 < fewest_steps <= self.settings.fleet_share * self.plan.size:
+            return max(pairs, self.settings.fewest_pairs)
         # Once the search is paid for, a longer estimate of an episode must not waste it.
-        return max(pairs, self.fewest_pairs) if self.plan.has_searched else pairs
+        return max(pairs, self.settings.fewest_pairs) if self.plan.has_searched else pairs
 
     @property
     def has_verdict(self) -> bool:
         """Whether the call is large enough to compare the policy with an alternative."""
-        return self.report_pairs >= self.fewest_pairs
+        return self.report_pairs >= self.settings.fewest_pairs
 
     @property
     def report_steps(self) -> int:

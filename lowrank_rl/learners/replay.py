@@ -96,7 +96,12 @@ class ReplayLearner(Learner):
         """See `Learner`."""
         while budget.left > 0:
             end = (now := self.store.chosen) + budget.left
-            yield schedule.next_stop(now, end, self.growth(end)) - now
+            yield schedule.next_stop(now, end, self.growth(end), self.first_round) - now
+
+    @property
+    def first_round(self) -> int:
+        """Its fewest samples."""
+        return self.settings.first_round
 
     @property
     def own(self) -> int:

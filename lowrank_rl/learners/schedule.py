@@ -12,15 +12,16 @@ _LEAST_GROWTH = 0.02  # that is worth a refit
 _MOST_ROUNDS = 8  # in one call
 
 
-def next_stop(now: int, end: int, growth: float) -> int:
+def next_stop(now: int, end: int, growth: float, first: int) -> int:
     """Count back from `end`, so that a run resumed from any round keeps the same schedule.
 
-    The last round is short, and tests the winners of the one before.
+    The last round is short, and tests the winners of the one before. The `first` has at least that
+    many samples.
     """
     stop = end
     for back in range(_MOST_ROUNDS - 1):
         earlier = int(stop / (growth if back else 1 + (growth - 1) / 2))
-        if earlier >= max(FIRST_ROUND, 1.05 * now):
+        if earlier >= max(first, 1.05 * now):
             stop = earlier
     return stop
 

@@ -18,6 +18,8 @@ from lowrank_rl.configuration.networks import NetworkSettings
 from lowrank_rl.numerics.graph import Tensor
 
 _POOL_UNITS = 16
+_SOFT_MAXIMA = 2  # of the pooled features, which are pooled by log-mean-exp, as rivals' shares are
+_LARGEST_POWER = 20.0
 _FIRST_OUTPUTS = 0.1  # their size, so that training starts near 0
 _KNEE = 3.0  # standard deviations, beyond which an input grows as its root
 
@@ -67,8 +69,10 @@ def contributions(xp: Any, weights: Weights, rows: Array) -> Array:
     """What each entity adds to the context, (..., entities, any)."""
     if "pool" not in weights:
         return rows[..., :0]
-    features = xp.concatenate([rows, perceptron(xp.tanh, weights["pool"], rows)], axis=-1)
-    return 2 * features / rows.shape[-2]
+    learned = perceptron(xp.tanh, weights["pool"], rows)
+    powers = xp.exp(xp.clip(learned[..., :_SOFT_MAXIMA], -_LARGEST_POWER, _LARGEST_POWER))
+    features = xp.concatenate([powers, 2 * learned[..., _SOFT_MAXIMA:], 2 * rows], axis=-1)
+    return features / rows.shape[-2]
 
 
 def context(xp: Any, weights: Weights, rows: Array) -> Array:
@@ -79,7 +83,7 @@ def context(xp: Any, weights: Weights, rows: Array) -> Array:
 def outputs(xp: Any, weights: Weights, rows: Array, given_context: Array = None) -> Array:
     """From (..., entities, inputs) to (..., entities, outputs). By default, in their context."""
     shared = context(xp, weights, rows) if given_context is None else given_context
-    inputs = joined(xp, rows, shared)
+    inputs = joined(xp, rows, xp.log(shared[..., :_SOFT_MAXIMA]), shared[..., _SOFT_MAXIMA:])
     flat = perceptron(xp.tanh, weights["row"], inputs.reshape(-1, inputs.shape[-1]))
     return flat.reshape(*rows.shape[:-1], -1)
 
@@ -89,8 +93,13 @@ def exported(weights: Weights, rows: Tensor) -> Tensor:
     graph = rows.graph
     tanh = functools.partial(graph, "Tanh")
     if "pool" in weights:
-        features = graph("Concat", rows, perceptron(tanh, weights["pool"], rows), axis=2)
-        rows = exported_joined(rows, graph("ReduceMean", features, axes=[1]) * 2.0)
+        learned = perceptron(tanh, weights["pool"], rows)
+        places = np.split(np.arange(len(weights["pool"]["skip"].T)), [_SOFT_MAXIMA])
+        powers, plain = (graph("Gather", learned, each, axis=2) for each in places)
+        powers = graph("Exp", powers.clipped(-_LARGEST_POWER, _LARGEST_POWER))
+        maxima = graph("Log", graph("ReduceMean", powers, axes=[1]))
+        means = graph("ReduceMean", graph("Concat", plain, rows, axis=2), axes=[1]) * 2.0
+        rows = exported_joined(rows, graph("Concat", maxima, means, axis=2))
     result: Tensor = perceptron(tanh, weights["row"], rows)
     return result
 

@@ -125,6 +125,11 @@ class VectorLearner(ReplayLearner):
         factors = sum(each.factors.shape[1] for each in choices)
         return factors + 1 if factors else None
 
+    @property
+    def first_round(self) -> int:
+        """Each step of a fleet gives many rows."""
+        return self.settings.first_round // (3 if self._may_be_fleet else 1)
+
     def has_rivals(self) -> bool:
         """See `ReplayLearner`."""
         return len(self._fit.proposed) > 1
