@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Finding(NamedTuple):
-    """Something that the samples show to be amiss.
+    """A fault, or a fact worth knowing, that the samples show.
 
     Attributes:
         name: Of its kind. Each kind warns once.

@@ -37,7 +37,7 @@ WITHOUT = {
     "action factors": _vectors(factor_margin=np.inf),
     "leverage of states": _vectors(leverage_power=0),
     "branching after the first round": _vectors(episode_share=2),
-    "random perturbations": _vectors(leap_weight=0),
+    "random perturbations": _vectors(perturbation_weight=0),
     "duels between learned policies": _evaluator(longest_duel=0),
     "evaluating": _evaluator(report_share=1e-9, table_report_share=1e-9),
 }

@@ -64,7 +64,7 @@ def train(arguments: Namespace) -> None:
         if first.num_timesteps:
             print(f"Resuming {arguments.out} from {first.num_timesteps:,} samples.", flush=True)
         budget = max(budget, first.num_timesteps)
-        scores = ["gap", "worst loss"] * bool(scorer) + ["mean return"] * bool(episodes)
+        scores = (["gap", "worst loss"] if scorer else []) + (["mean return"] if episodes else [])
         lines = [["agent", "samples", "resets", "seconds", "rank", *scores]]
         for method, (agent, seen), file in zip(methods, runs, files, strict=True):
             started = time.perf_counter()
@@ -86,7 +86,7 @@ def train(arguments: Namespace) -> None:
 def _figures(agent: Agent, env: Env, scorer: Scorer | None, episodes: int | None) -> list[str]:
     exact = [f"{value:.4f}" for value in vars(scorer(agent.policy)).values()] if scorer else []
     played = scoring.episode_returns(env, agent, episodes) if episodes else ()
-    return exact + [tables.interval(played)] * bool(episodes)
+    return exact + ([tables.interval(played)] if episodes else [])
 
 
 def report(agent: Agent, tolerance: float | None = None) -> None:

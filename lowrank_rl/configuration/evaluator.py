@@ -36,9 +36,11 @@ class EvaluatorSettings:
     fewest_pairs: int = 3
     """Of episodes, for a verdict, and that small calls save up for a duel."""
     fleet_entities: int = 10
-    """With this many, the constant action is sought in the model alone."""
+    """With this many, a network that they share makes a fleet of them, for the next two."""
+    fleet_search: int = 3
+    """The episodes of the search for the best constant action."""
     fleet_share: float = 1 / 6
-    """And the policy's episodes in the report may take this share, if a verdict needs that."""
+    """The policy's episodes in the report may take this share, if a verdict needs that."""
     advised_episodes: int = 60
     """A call that holds too few episodes is advised to hold this many; more, for a table."""
     ample_episodes: int = 10

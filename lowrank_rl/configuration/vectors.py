@@ -54,7 +54,7 @@ class Settings:
     """The same for an action."""
     widest_search: int = 32
     """With more inputs than this, the change of state is a line or a kernel, and has no terms."""
-    shortfall: float = 0.1
+    shortfall: float = 0.15
     """The share of an output's variance that must be left as error, for the model to fall short."""
     oddness: float = 0.5
     """And how far from Gaussian that error must be, by Jarque and Bera's statistic for one row."""
@@ -122,8 +122,8 @@ class Settings:
     """The share of its step that the actor takes at first. It falls to a third of that."""
     reach: float = 4
     """Its longest step, in distances between the actions that were compared."""
-    leap_weight: float = 30
-    """Of a random leap that gains, as few do."""
+    perturbation_weight: float = 30
+    """Of a random perturbation that gains, as few do."""
     curvature_floor: float = 0.2
     """The share of the mean curvature of Q that is added to each state's."""
     actor_ridge: float = 0.03

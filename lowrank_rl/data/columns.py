@@ -106,7 +106,8 @@ class SpaceColumns:
         """`texts`, with the new labels in a table. An axis of whole numbers may take labels."""
         found = [list(each) for each in self.texts]
         codec = self.codec
-        for role in [self.role, *["next_state"] * (self.role == "state")] * (self.labels is None):
+        roles = ["state", "next_state"] if self.role == "state" else [self.role]
+        for role in roles if self.labels is None else ():
             keys = sheet.keys(role)
             for axis, key in enumerate(keys if len(keys) == codec.width else ()):
                 if not (found[axis] or self._starts_labels(sheet, key, axis)):
@@ -173,8 +174,10 @@ class SpaceColumns:
             if self.naming.elements:
                 fix = f"use a value of {space}, or start a new agent with a larger space"
             else:
-                fix += f", or one from 0 on each of the axes {space.sides}" * (space.width > 1)
-                fix += ", or pass elements=True for the env's own values" * bool(space.low.any())
+                if space.width > 1:
+                    fix += f", or one from 0 on each of the axes {space.sides}"
+                if space.low.any():
+                    fix += ", or pass elements=True for the env's own values"
             return ~((values >= 0) & (values < space.count) & (values == np.floor(values))), fix
         if space.name == "observation":
             fine |= self.takes_blanks and np.isnan(values)

@@ -104,7 +104,9 @@ def checked(columns: Any, roles: Sequence[str]) -> Named:
                 f"columns has the key {role!r}; its keys are among {', '.join(roles)}, and its "
                 "values are your own headings."
             )
-        listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
+        listed = given if isinstance(given, list | tuple) else [given]
+        if given is None:
+            listed = []
         if len(listed) > 1 and role not in _SEVERAL:
             raise ValueError(f"columns gives {role} the headings {given!r}; give it one.")
         named[role] = [str(each) for each in listed]

@@ -105,7 +105,9 @@ class Chooser:
         episodes = allowances.search_episodes
         allowances.plan.searches += 1
         constant_at = functools.partial(ConstantAction.at, task)
-        search = ConstantSearch(arena, task.spaces.actions, constant_at)
+        search = ConstantSearch(
+            arena, task.spaces.actions, constant_at, trusts_one_seed=allowances.plan.is_fleet
+        )
         action = search.best(episodes, taken, hints, standing.alternatives["random"])
         allowances.plan.has_searched = True
         if episodes and allowances.is_full_search_due:

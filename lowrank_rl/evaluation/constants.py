@@ -48,12 +48,14 @@ class ConstantSearch:
         codec: The action space, with finite bounds.
         player_of: Makes the arena's player for a constant action.
         settings: The search's shares and steps.
+        trusts_one_seed: Whether the leader on the first seed wins with no duel.
     """
 
     arena: Arena
     codec: Codec
     player_of: Callable[[Floats], Any]
     settings: SearchSettings = field(default_factory=SearchSettings)
+    trusts_one_seed: bool = False
     _tries: list[Try] = field(default_factory=list)
     _seed: int = 0
 
@@ -85,6 +87,8 @@ class ConstantSearch:
         self._try_new(plain, Origin.SCREENED, screening)
         self._refine(trying)
         self._try_new(plain, Origin.SCREENED, trying)
+        if self.trusts_one_seed:
+            return self._ranked_constants()[0]
         return self._winner((episodes - len(self._tries)) // 2).action
 
     def _plain_constants(self, taken: Floats) -> Iterator[Floats]:

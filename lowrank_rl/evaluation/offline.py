@@ -64,7 +64,9 @@ class OfflineVerdict:
             said.append("the log shows no safe change, so the policy copies its usual actions")
         if verdict != "better" or self.imitates or thin > THIN / 5:
             where = experiments_in_words(self.experiments, sides)
-            share = f"has nothing like {thin:.0%} of the policy's steps, and " * bool(thin > 0.01)
+            share = (
+                f"has nothing like {thin:.0%} of the policy's steps, and " if thin > 0.01 else ""
+            )
             said.append(
                 f"the log {share}is thinnest {where}. That experiment would help "
                 "most, and ask gives it"
@@ -108,4 +110,4 @@ def _span(name: str, cells: list[Any]) -> str:
     if any(isinstance(each, str) for each in cells):
         return f"{name} = {max(cells, key=cells.count)}"
     low, high = np.quantile(cells, [0.25, 0.75], method="nearest")
-    return f"{name} = {low:.3g}" + f" to {high:.3g}" * bool(high > low)
+    return f"{name} = {low:.3g}" + (f" to {high:.3g}" if high > low else "")

@@ -118,12 +118,13 @@ class Allowances:
     def search_episodes(self) -> int:
         """For the search for the best constant. It halves with each try that has failed.
 
-        Beside a baseline a constant is never the report's rival, so the model's best must do. So it
-        must in a fleet, where a few episodes could not settle a number for each entity.
+        Beside a baseline a constant is never the report's rival, so the model's best must do.
+        In a fleet one episode of each is evidence enough, but only the likeliest few can be tried.
         """
-        has_no_use = self.plan.is_fleet or self.standing.can_play("baseline")
-        if self.plan.has_searched or not self.has_verdict or has_no_use:
+        if self.plan.has_searched or not self.has_verdict or self.standing.can_play("baseline"):
             return 0
+        if self.plan.is_fleet:
+            return self.settings.fleet_search >> self.plan.searches
         episodes = self.settings.shortest_search
         if self.is_full_search_due:
             episodes = max(episodes, int(self.settings.search_share * self.report_pairs))

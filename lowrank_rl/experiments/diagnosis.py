@@ -22,7 +22,7 @@ def diagnose(agent: Agent, budget: int | None, learn_to: Callable[[int], object]
     """Train the default agent briefly, with `learn_to(total)`, and describe what it found."""
     if not spaces_of(agent).numbered:
         learn_to(budget or WITH_NO_GRID)
-        return _with_no_grid(agent)
+        return _of_vectors(agent)
     sides = sum(agent.q.shape)
     learn_to(budget or SAMPLES_PER_SIDE[0] * sides)
     while (
@@ -63,7 +63,7 @@ def _forecast(agent: Agent) -> list[str]:
     ]
 
 
-def _with_no_grid(agent: Agent) -> str:
+def _of_vectors(agent: Agent) -> str:
     spaces = spaces_of(agent)
     note = agent.history[-1].note
     rank = agent.rank or "none; it is estimated only where there are many unordered actions"
@@ -72,7 +72,7 @@ def _with_no_grid(agent: Agent) -> str:
         f"actions of {spaces.actions.width}, gamma {agent.gamma}",
         f"samples           {agent.num_timesteps:,}",
         f"estimated rank    {rank}",
-        *[f"note              {note}"] * bool(note),
+        *([f"note              {note}"] if note else []),
     ]
     return "\n".join([*lines, "", str(agent.report())])
 

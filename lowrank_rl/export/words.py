@@ -83,7 +83,7 @@ def _table(policy: Policy, states: SpaceColumns, actions: SpaceColumns) -> str |
     lasts = np.append(firsts[1:], len(table)) - 1
     lines = []
     for first, last in zip(firsts, lasts if ordered else firsts, strict=True):
-        until = f" to {last + states.offset:.0f}" * bool(last > first)
+        until = f" to {last + states.offset:.0f}" if last > first else ""
         lines.append(f"{_shown(states, first)}{until}: {_shown(actions, table[first])}")
     return "\n".join(lines)
 
@@ -174,4 +174,4 @@ def _input_names(policy: ActorCritic, states: SpaceColumns, actions: SpaceColumn
     found += [f"({x} {k + 1} steps ago)" for k in range(state_map.memory[1]) for x in acted]
     turns = [f"{2 * np.pi / state_map.periods[x]:.10g} * {core[x]}" for x in state_map.angles]
     found += [f"{f}({each.removeprefix('1 * ')})" for f in ("cos", "sin") for each in turns]
-    return found + ["sqrt(periods left)"] * bool(policy.task.periods)
+    return found + (["sqrt(periods left)"] if policy.task.periods else [])

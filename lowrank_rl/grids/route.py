@@ -125,7 +125,7 @@ class GridRoute(Route):
 
     def _misread(self) -> str:
         layers = ", ".join(type(layer).__name__ for layer in wrappers.active_wrappers(self.env))
-        name = wrappers.name_of(self.env) + f" under {layers}" * bool(layers)
+        name = wrappers.name_of(self.env) + (f" under {layers}" if layers else "")
         what = (
             "the result of to_state on an observation"
             if self.decoder.to_state

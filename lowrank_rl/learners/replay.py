@@ -188,9 +188,11 @@ class ReplayLearner(Learner):
                 steps = min(settings.branch_steps, left)
                 request = self.request(steps, chance, settings.jitter)
                 seed = requests[-1].seed if variant == 2 else request.seed
-                requests += [
-                    replace(request, seed=seed, start=snapshots[pick], variant=variant)
-                ] * bool(left)
+                requests += (
+                    [replace(request, seed=seed, start=snapshots[pick], variant=variant)]
+                    if left
+                    else []
+                )
                 left -= steps
         sampler.roll_out(requests)
 

@@ -71,7 +71,7 @@ class Model(ABC):
         return self
 
     def findings(self, samples: Samples, observations: Codec) -> list[Finding]:
-        """What the fit shows to be amiss."""
+        """Any faults of the problem, or of the model, that the fit shows."""
         return []
 
     def reward_predictions(self) -> Floats:

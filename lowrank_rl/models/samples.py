@@ -1,4 +1,4 @@
-"""The stored transitions as the model is fitted to them, and what they show to be amiss."""
+"""The stored transitions as the model is fitted to them."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -214,8 +214,8 @@ def _contexts(steps: Transitions, labelled: Ints) -> Ints:
 
     The `labelled` axes do not count, as a level cannot be predicted from the other levels.
     """
-    going = ~steps.terminated
-    fixed = (steps.states[going] == steps.next_states[going]).all(axis=0) & going.any()
+    goes_on = ~steps.terminated
+    fixed = (steps.states[goes_on] == steps.next_states[goes_on]).all(axis=0) & goes_on.any()
     fixed[labelled] = False
     drawn, places = np.unique(steps.states[:, fixed], axis=0, return_inverse=True)
     return places.ravel() if len(drawn) >= _FEWEST_CONTEXTS else np.zeros(0, int)

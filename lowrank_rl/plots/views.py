@@ -52,7 +52,7 @@ def of(
     if not isinstance(agent, Agent):
         raise TypeError(f"agent is a {type(agent).__name__}; pass an agent, such as LoRaPI(env).")
     if isinstance(learner := learner_of(agent), VectorLearner) and grid is None:
-        axes, read = _with_no_grid(
+        axes, read = _of_vectors(
             learner, policy_of(agent), [x.names for x in reader_of(agent).sides]
         )
     else:
@@ -67,7 +67,7 @@ def of(
     last = agent.periods or 1
     first = _checks.whole("period", period or 0, least=0, most=last - 1)
     axes.append(Axis("period", np.arange(last), first))
-    shown += [len(axes) - 1] * (len(shown) == 1 and last > 1 and period is None)
+    shown += [len(axes) - 1] if len(shown) == 1 and last > 1 and period is None else []
     mesh = np.meshgrid(*(np.arange(len(axes[each].ticks)) for each in shown), indexing="ij")
     *places, periods = (
         mesh[shown.index(index)].ravel() if index in shown else np.full(mesh[0].size, axis.middle)
@@ -122,7 +122,7 @@ def _nodes(layout: Any, periodic: Any) -> list[Floats]:
     return [np.linspace(*each, endpoint=axis not in periodic) for axis, each in ends]
 
 
-def _with_no_grid(
+def _of_vectors(
     learner: VectorLearner, policy: Policy, names: list[list[str]]
 ) -> tuple[list[Axis], Read]:
     """Over the range that was seen. A cosine and its sine are drawn as their angle."""

@@ -29,14 +29,14 @@ class Data(NamedTuple):
         targets: (n, outputs).
         draws: A number in [0, 1) that the rows of a trajectory share, and those of a pair of them.
         noise_ids: See `Rows`.
-        merits: The rows with the most are never given less weight for being hard to predict.
+        priorities: The rows with the most are never given less weight for being hard to predict.
     """
 
     inputs: Floats
     targets: Floats
     draws: Floats
     noise_ids: Ints
-    merits: Floats
+    priorities: Floats
 
     def select(self, chosen: Bools) -> "Data":
         """Some of the rows."""
@@ -137,11 +137,13 @@ class Selection:
         An error's size may follow the inputs, and the size of the prediction, as in a gamma model.
         """
         targets = self.data.targets
-        merits = self.data.merits
+        priorities = self.data.priorities
         n = len(self._points)
         errors = targets - self.predictions
         sizes = np.empty(targets.shape)
-        better = np.flatnonzero((np.arange(n) >= n // 2) & (merits >= np.median(merits[n // 2 :])))
+        better = np.flatnonzero(
+            (np.arange(n) >= n // 2) & (priorities >= np.median(priorities[n // 2 :]))
+        )
         spreads = np.abs(targets - (usual := np.median(targets[better], axis=0)))
         near = np.quantile(spreads[better], 0.75, axis=0) + 1e-6 * spreads.mean(axis=0) + 1e-30
         levels = np.log1p(np.abs(self.predictions - usual) / near)
@@ -149,7 +151,7 @@ class Selection:
             points = np.column_stack([self._ranks, level / 3])
             found = error_sizes(points[self._some], errors[self._some, output, None])
             sizes[:, output] = np.exp(spread_features(points) @ found[:, 0])
-        best = np.argsort(merits, kind="stable")[-max(n // 200, 5) :]
+        best = np.argsort(priorities, kind="stable")[-max(n // 200, 5) :]
         floor = np.quantile(sizes[better], min(self._settings.weight_floor, 1), axis=0)
         floor = np.maximum(floor, np.median(np.minimum(np.abs(errors), spreads)[best], axis=0))
         floor += self._settings.exact**0.5 * near + 1e-30

@@ -42,8 +42,8 @@ class Dictionary:
             near = 1e-4 * (high - low)
             found = [(sign, -sign * k, False) for k in knots if low < k < high for sign in (1, -1)]
             # Many points on a bound, such as "order nothing", may be a case of their own.
-            found += [(1, -low - near, True)] * bool(np.mean(column == low) > 0.02)
-            found += [(-1, high - near, True)] * bool(np.mean(column == high) > 0.02)
+            found += [(1, -low - near, True)] if np.mean(column == low) > 0.02 else []
+            found += [(-1, high - near, True)] if np.mean(column == high) > 0.02 else []
             planes += [np.append(sign * np.eye(width)[axis], offset) for sign, offset, _ in found]
             jumps += [each[2] for each in found]
         self.start = replace(

@@ -53,7 +53,8 @@ class StateMap:
         varied = [i for i, x in enumerate(some.T) if len(set(x)) > 4 and np.abs(x).max() < 1.0001]
         for pair in itertools.combinations(varied, 2):
             unused = not {*pair} & {axis for each in circles for axis in each}
-            circles += [pair] * (unused and np.allclose(np.hypot(*some.T[[*pair]]), 1, atol=1e-4))
+            if unused and np.allclose(np.hypot(*some.T[[*pair]]), 1, atol=1e-4):
+                circles.append(pair)
         others = np.setdiff1d(np.arange(len(is_whole)), circles)
         wraps = [_wrapping(states[:, axis], later[:, axis], is_whole[axis]) for axis in others]
         wraps += [(0.0, 0.0)] * (len(encoding.sources) - len(is_whole))

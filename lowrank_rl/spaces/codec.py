@@ -70,12 +70,11 @@ class Codec:
         count = math.prod(np.where(self.whole, self.high - self.low + 1, np.inf).tolist())
         self.count: Any = int(count) if math.isfinite(count) else count
         self._start = int(self.low[0]) if description.get("plain") else None
-        self.labels = [
-            " ".join(map(str, [*(leaf.path if keyed else (name, *leaf.path)), *[i] * (size > 1)]))
-            for leaf, size in zip(self._leaves, sizes, strict=True)
-            for keyed in [bool(leaf.path) and isinstance(leaf.path[0], str)]
-            for i in range(size)
-        ]
+        self.labels = []
+        for leaf, size in zip(self._leaves, sizes, strict=True):
+            has_key = bool(leaf.path) and isinstance(leaf.path[0], str)
+            stem = " ".join(map(str, leaf.path if has_key else (name, *leaf.path)))
+            self.labels += [f"{stem} {i}" for i in range(size)] if size != 1 else [stem]
 
     @classmethod
     def of(cls, space: gym.Space[Any], name: str, numbered: bool = False) -> Self:

@@ -45,7 +45,7 @@ def test_tuple_actions():
     assert evaluate_policy(lr.LoRaPI(env, seed=0).learn(2000), env, warn=False) == (1, 0)
 
 
-def test_an_agent_with_no_grid():
+def test_an_agent_of_vectors():
     agent = lr.LoRaPI(Line(), gamma=0.9, seed=0).learn(500)
     assert evaluate_policy(agent, make_vec_env(Line, 4, seed=0), n_eval_episodes=40)[0] > -1
 

@@ -93,4 +93,4 @@ def test_a_far_goal_is_met_by_seeking_new_states_while_only_acting_has_a_cost():
 def test_a_reward_that_depends_on_the_state_is_told_from_a_cost_of_acting(reward, expected):
     s, a = np.random.default_rng(0).uniform(-1, 1, (2, 200))
     steps = Transitions(s[:, None], a[:, None], reward(s, a), s[:, None], np.zeros(200, bool))
-    assert novelty.pays_only_for_acting(steps, Settings()) == expected
+    assert novelty.rewards_only_actions(steps, Settings()) == expected

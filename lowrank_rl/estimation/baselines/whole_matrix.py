@@ -155,7 +155,7 @@ def _minimise(seen: Observations, multiple: float, rng: np.random.Generator) -> 
             return Estimate(FactoredMatrix(left, right), rank)
         if change < 0.3 * np.sqrt(seen.fill):
             penalty = max(final, 0.7 * penalty)
-    note = "the nuclear-norm solver stopped at its iteration limit" * bool(penalty)
+    note = "the nuclear-norm solver stopped at its iteration limit" if penalty else ""
     return Estimate(FactoredMatrix(left, right), left.shape[1], note=note)
 
 

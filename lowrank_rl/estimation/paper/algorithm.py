@@ -70,7 +70,7 @@ class LME(Estimator):
         count = wanted = self._wanted_anchors(rank)
         while cur.least_skeleton_budget(shape, count, count) > budget:
             count -= 1
-        return count, f"the budget pays for {count} of {wanted} anchors" * (count < wanted)
+        return count, (f"the budget pays for {count} of {wanted} anchors" if count < wanted else "")
 
 
 @dataclass(frozen=True)

@@ -189,7 +189,10 @@ class LowRankQLearner(ReplayLearner, TableLearner):
         if model is not None:
             known, notes = model[0].planned(model[1])
             self._known = replace(known, loss_bound=np.inf) if self._from_episodes else known
-            notes += [schedule.LOGS_ONLY] * (not self.own) + [_FROM_EPISODES] * self._from_episodes
+            if not self.own:
+                notes.append(schedule.LOGS_ONLY)
+            if self._from_episodes:
+                notes.append(_FROM_EPISODES)
         return Summary(
             self.rank,
             self._known.low_rank,

@@ -216,4 +216,6 @@ def _faults(found: Plan) -> list[str]:
         evaluator.tables.pattern.shape
     ):
         faults.append("no low-rank structure found; pairs rest on their own samples")
-    return faults + ["the values had not settled at the iteration limit"] * (not found.settled)
+    return faults + (
+        ["the values had not settled at the iteration limit"] if not found.settled else []
+    )

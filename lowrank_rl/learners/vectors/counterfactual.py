@@ -61,10 +61,10 @@ def estimates(
         )
         means = np.array([each.mean() for each, _ in others])
         variance = gains.var(ddof=1) / len(gains) + np.mean((means - gains.mean()) ** 2)
-        doubt = thin.mean() * (abs(gains.mean()) + steps.rewards.std() * replay.length / 4)
+        slack = thin.mean() * (abs(gains.mean()) + steps.rewards.std() * replay.length / 4)
         experiments = _experiments(policy, models, samples)
         found.append(
-            GainEstimate(gains.mean(), variance**0.5, (doubt, doubt), thin.mean(), *experiments)
+            GainEstimate(gains.mean(), variance**0.5, (slack, slack), thin.mean(), *experiments)
         )
     return found
 

@@ -1,4 +1,4 @@
-"""Put what the samples show to be amiss into words, each with its cause and its fix."""
+"""Put the faults that the samples show into words, each with its cause and its fix."""
 
 import numpy as np
 

@@ -172,7 +172,7 @@ class VectorLearner(ReplayLearner):
 
         if action_range.is_disastrous(others, rewards_at(settings.probe_scales[0]), settings):
             # While only acting has a cost, small actions are sure to look best, and prove nothing.
-            self._is_narrowed = not novelty.pays_only_for_acting(self.store.all(), settings)
+            self._is_narrowed = not novelty.rewards_only_actions(self.store.all(), settings)
             for scale in settings.probe_scales[1:] if self._is_narrowed else ():
                 rewards_at(scale)
 
@@ -216,7 +216,7 @@ class VectorLearner(ReplayLearner):
             return
         steps = learnable(self.store, space)
         self._untried = exploration.untried_values(policy.actions, steps)
-        if novelty.pays_only_for_acting(steps, self.settings):
+        if novelty.rewards_only_actions(steps, self.settings):
             self._guide = novelty.explorer(Samples.of(self.store, self.task), self.task) or policy
 
     def behaviour(self, chance: float, jitter: float, guide: Behaviour | None = None) -> Behaviour:

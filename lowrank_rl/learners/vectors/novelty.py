@@ -85,7 +85,7 @@ def explorer(samples: Samples, task: Task) -> ActorCritic | None:
     return improved(imitator, None, True, task.configuration.vectors.iterations // 2, 1)[0]
 
 
-def pays_only_for_acting(steps: Transitions, settings: Settings) -> bool:
+def rewards_only_actions(steps: Transitions, settings: Settings) -> bool:
     """Whether no episode has ended, and the rewards are a constant or a cost of the action alone.
 
     Then no state has shown itself better than another, and a goal may be waiting to be found.

@@ -8,6 +8,8 @@ from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.configuration.vectors import Settings
 from lowrank_rl.representation.actions import Choice
 
+_TO_A_BOUND = 0.3  # of the random perturbations
+
 
 class Move(NamedTuple):
     """The change that some scores should make, (n, any), and how much that matters.
@@ -20,42 +22,65 @@ class Move(NamedTuple):
 
 
 def nearby_amounts(scores: Floats, spacing: Floats, rng: np.random.Generator) -> Floats:
-    """The policy's amounts, a step up each axis, a step down, and a leap, (2 + 2 axes, n, axes)."""
+    """The policy's amounts, a step up each axis, a step down each, and a random perturbation.
+
+    The result has the shape (2 + 2 axes, n, axes).
+    """
     centres = np.clip(scores, -1, 1)
     axes = np.diag(spacing)
     steps = np.vstack([0 * spacing, axes, -axes])[:, None]
-    leaps = rng.standard_normal(scores.shape) * spacing ** rng.random((len(scores), 1))
-    # A bound may be a case of its own, such as ordering nothing, so some leaps go to one.
-    some = np.flatnonzero(rng.random(len(scores)) < 0.3)
-    leaps[some] = 0
-    leaps[some, rng.integers(len(spacing), size=len(some))] = rng.choice([-2, 2], len(some))
-    return np.asarray(np.clip([*(centres + steps), centres + leaps], -1, 1))
+    perturbations = rng.standard_normal(scores.shape) * spacing ** rng.random((len(scores), 1))
+    # A bound may be a case of its own, such as ordering nothing, so some go to one.
+    some = np.flatnonzero(rng.random(len(scores)) < _TO_A_BOUND)
+    perturbations[some] = 0
+    signs = rng.choice([-2, 2], len(some))
+    perturbations[some, rng.integers(len(spacing), size=len(some))] = signs
+    return np.asarray(np.clip([*(centres + steps), centres + perturbations], -1, 1))
 
 
 def newton_move(
     q: Floats, tried: Floats, scores: Floats, spacing: Floats, weights: Floats, settings: Settings
 ) -> Move:
-    """Newton's step on Q in each state, at most `spacing` long, and the curvature that it assumes.
+    """Newton's step on Q in each state, from central differences, and the curvature behind it.
 
-    A score may go a little past its bound, so that the regression's ripples do not reach inside. A
-    leap that gains more than the slope promised draws the step to itself, and so off a plateau.
+    A score may go a little past its bound, so that the regression's ripples do not reach inside.
+
+    Args:
+        q: Of each of the tried amounts, (2 + 2 axes, n).
+        tried: Those of `nearby_amounts`.
+        scores: The policy's, (n, axes).
+        spacing: Of the differences on each axis. Distances below are in this unit.
+        weights: Of the states, (n,).
+        settings: For the longest step, and the least curvature.
     """
-    tried, scores, beyond = tried / spacing, scores / spacing, scores
-    near = q[:-1]
     up, down = np.split(q[1:-1], 2)
-    higher, lower = np.split(tried[1:-1], 2)
+    higher, lower = np.split(tried[1:-1] / spacing, 2)
     span = np.einsum("knk->nk", higher - lower)
     slopes = (up - down).T / span
-    free = beyond * np.sign(slopes) < 1 + settings.jitter
-    curves = np.maximum((2 * q[0] - up - down).T * (span > 1.99), np.abs(slopes) / settings.reach)
-    curvature = _floored(curves, weights, settings) * np.where(free, 1, settings.curvature_floor**2)
-    aims = tried[-1] * (1 + settings.jitter * (np.abs(tried[-1] * spacing) > 1 - 1e-9))
-    leaps = aims - scores
-    length = np.linalg.norm(tried[-1] - tried[0], axis=1)
-    surprises = np.maximum(q[-1] - near.max(axis=0) - np.ptp(near, axis=0) * length / 4, 0)
-    pulls = (settings.leap_weight * surprises / (np.sum(leaps**2, axis=1) + 1))[:, None]
-    change = (slopes * free + pulls * leaps) / (curvature + pulls)
+    is_centred = span > 1.99  # a bound has not cut either step short
+    curvature = (2 * q[0] - up - down).T * is_centred
+    curvature = _floored(np.maximum(curvature, np.abs(slopes) / settings.reach), weights, settings)
+    is_free = scores * np.sign(slopes) < 1 + settings.jitter
+    curvature *= np.where(is_free, 1, settings.curvature_floor**2)
+    offsets, pulls = _pull_of_perturbation(q, tried, scores, spacing, settings)
+    change = (slopes * is_free + pulls * offsets) / (curvature + pulls)
     return Move(change * spacing, (curvature + pulls) * weights[:, None])
+
+
+def _pull_of_perturbation(
+    q: Floats, tried: Floats, scores: Floats, spacing: Floats, settings: Settings
+) -> tuple[Floats, Floats]:
+    """Where the random perturbation lies from the scores, and how hard it draws the step to itself.
+
+    It does so if it gains more than the slope promised, which takes a policy off a plateau.
+    """
+    is_on_bound = np.abs(tried[-1]) > 1 - 1e-9
+    offsets = (tried[-1] * (1 + settings.jitter * is_on_bound) - scores) / spacing
+    distances = np.linalg.norm((tried[-1] - tried[0]) / spacing, axis=1)
+    promised = q[:-1].max(axis=0) + np.ptp(q[:-1], axis=0) * distances / 4
+    surprises = np.maximum(q[-1] - promised, 0)
+    pulls = settings.perturbation_weight * surprises / (np.sum(offsets**2, axis=1) + 1)
+    return offsets, pulls[:, None]
 
 
 def compared_count(choice: Choice) -> int:

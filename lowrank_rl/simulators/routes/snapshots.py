@@ -93,7 +93,9 @@ class FullCopy(Copy):
 
     def _write(self, record: Record) -> None:
         names = self._recorder.baseline.names
-        rewound = [names[place] + f".{key}" * (key != WHOLE) for place, key in self._lasting()]
+        rewound = [
+            names[place] + (f".{key}" if key != WHOLE else "") for place, key in self._lasting()
+        ]
         if rewound and not self.warnings:
             self.warnings = [
                 f"the steps of {wrappers.name_of(self.runner.env)} depend on something that its "
