@@ -9,16 +9,53 @@ import numpy as np
 
 from lowrank_rl import _checks
 from lowrank_rl._types import Bools, Floats, Ints
-from lowrank_rl.data import reading
+from lowrank_rl.data import fleet_logs
 from lowrank_rl.data.columns import SpaceColumns
-from lowrank_rl.data.headings import Wanted, are_alike, key_of, role_of
+from lowrank_rl.data.headings import are_alike, key_of, role_of
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sources import Reader
+from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.policy import Policy
 from lowrank_rl.policies.user import Baseline, Prompt
 from lowrank_rl.representation.observed import Observed
 from lowrank_rl.simulators import action_masks
+from lowrank_rl.spaces import resizing
 from lowrank_rl.spaces.problem import Spaces
+
+
+def for_entities_in(observation: Any, policy: Policy, naming: Naming) -> tuple[Any, Policy]:
+    """The observation, and the policy for the entities that it holds.
+
+    After a log of a fleet, a table with a row for each entity is one observation.
+    """
+    places = None
+    is_table = hasattr(observation, "columns") or isinstance(observation, Mapping)
+    if is_table and naming.entities:
+        _, observation, places = fleet_logs.table_of(observation, naming)
+    return observation, policy_for(observation, places, policy)
+
+
+def policy_for(observation: Any, places: Ints | None, policy: Policy) -> Policy:
+    """See `FleetTable` for the `places`. With none, another number of rows are all new."""
+    states = policy.task.spaces.states
+    shared = policy if isinstance(policy, NetworkPolicy) and len(policy.traits) > 1 else None
+    known = len(shared.traits) if shared else resizing.row_count(states)
+    if not known:
+        return policy
+    if places is None:
+        count = resizing.count_in(observation, states, known)
+        if count == known:
+            return policy
+        places = np.full(count, -1)
+    if np.array_equal(places, np.arange(known)):
+        return policy
+    if shared:
+        return shared.for_entities(places)
+    raise ValueError(
+        f"The observation has {len(places):,} rows, or its entities in another order, but the "
+        f"agent follows a policy that its {known:,} rows do not share (see its report); pass those "
+        "rows in their own order, or learn on."
+    )
 
 
 def states_in(observation: Any, policy: Policy, reader: Callable[[], Reader]) -> Any:
@@ -41,16 +78,6 @@ def states_in(observation: Any, policy: Policy, reader: Callable[[], Reader]) ->
         codec.encode(codec.element(np.where(np.isnan(vectors), 0, vectors)))  # it checks the rest
         return vectors
     return codec.encode(observation)
-
-
-def fleet_rows_in(observation: Any, naming: Naming) -> Any:
-    """A data frame with a row for each entity is one observation. Anything else stays as it is."""
-    named = naming.columns.get("state", [])
-    if not (hasattr(observation, "columns") and "entity" in naming.columns and named):
-        return observation
-    wanted = Wanted(["state"], [["state"]], {"state": named}, warns=False)
-    sheet = reading.read(observation, wanted)
-    return np.column_stack([sheet.numbers(key) for key in sheet.keys("state")])
 
 
 def _is_one_row(observation: Any) -> bool:

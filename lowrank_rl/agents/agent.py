@@ -30,7 +30,6 @@ from lowrank_rl.learners.replay import ReplayLearner
 from lowrank_rl.learners.tables import TableLearner
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays
 from lowrank_rl.persistence import archives
-from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.policy import Policy
 from lowrank_rl.policies.table import table_of
 from lowrank_rl.policies.user import UserPolicy
@@ -325,10 +324,8 @@ class Agent(ABC, HasSpaces):
         `action_masks` flags the allowed actions, as in sb3-contrib. Without it, an agent whose env
         forbids actions goes by the masks that it has seen.
         """
-        policy = policy_of(self)
-        observation = acting.fleet_rows_in(observation, self._ledger.naming)
-        if isinstance(policy, NetworkPolicy):
-            policy = policy.for_rows_in(observation)
+        naming = self._ledger.naming
+        observation, policy = acting.for_entities_in(observation, policy_of(self), naming)
         states = acting.states_in(observation, policy, functools.partial(reader_of, self))
         return acting.predict(policy, observation, states, state, episode_start, action_masks)
 

@@ -9,11 +9,12 @@ import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _checks, _files, _warnings
+from lowrank_rl.agents import acting
 from lowrank_rl.agents.agent import ledger_of, policy_of, reader_of
 from lowrank_rl.agents.discounts import default_gamma
 from lowrank_rl.agents.lora import LoRaPI, named
 from lowrank_rl.cli.runs import problem_of, report, spare
-from lowrank_rl.data import inference, text
+from lowrank_rl.data import fleet_logs, inference, text
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sheet import Sheet
 from lowrank_rl.data.sources import ROLES, sheet_of
@@ -21,6 +22,7 @@ from lowrank_rl.experiments import scoring, tables
 from lowrank_rl.experiments.specs import AgentSpec, EnvSpec
 from lowrank_rl.mdp import solver
 from lowrank_rl.mdp.model import MDP
+from lowrank_rl.policies.policy import Policy
 from lowrank_rl.representation.observed import Observed
 from lowrank_rl.spaces.problem import spaces_of
 
@@ -133,6 +135,19 @@ def _is_one_decision(arguments: Namespace) -> bool:
     return bool(arguments.gamma == 0 or arguments.periods == 1)
 
 
+def _fleet_actions(
+    table: Any, policy: Policy, naming: Naming
+) -> tuple[Sheet, dict[str, list[Any]]]:
+    """The table is one observation, with a row for each entity."""
+    sheet, rows, places = fleet_logs.table_of(table, naming)
+    policy = acting.policy_for(rows, places, policy)
+    chosen = policy.act(Observed(rows.reshape(1, -1), np.zeros(1, int)))
+    columns = np.reshape(policy.task.spaces.actions.element(chosen), (len(rows), -1)).T
+    return sheet, dict(
+        zip(naming.columns.get("action", ["action"]), columns.tolist(), strict=False)
+    )
+
+
 def predict(arguments: Namespace) -> None:
     """Print or write a table with the agent's action after each row, by its label."""
     _check_out(arguments.out, arguments.file, arguments.table)
@@ -144,9 +159,13 @@ def predict(arguments: Namespace) -> None:
             f"The policy in {arguments.file} depends on the period or on earlier steps, which a "
             "table of states does not give; load it in Python, and pass predict its state."
         )
-    sheet = reader.states_sheet(arguments.table)
-    states = reader.observations(sheet)
-    actions = reader.actions.columns(policy.act(Observed(states, np.zeros(len(states), int))))
+    naming = reader.ledger.naming
+    if naming.entities:
+        sheet, actions = _fleet_actions(arguments.table, policy, naming)
+    else:
+        sheet = reader.states_sheet(arguments.table)
+        states = reader.observations(sheet)
+        actions = reader.actions.columns(policy.act(Observed(states, np.zeros(len(states), int))))
     places = {heading: place for place, heading in enumerate(sheet.header)}
     given = [*sheet.others, *sheet.columns.values()]
     given.sort(key=lambda column: places.get(column.name, len(places)))
@@ -158,7 +177,7 @@ def predict(arguments: Namespace) -> None:
     rows = zip(*cells, *actions.values(), strict=True)
     if arguments.out:
         text.write_csv(arguments.out, header, rows)
-        print(f"Wrote {len(states):,} rows to {arguments.out}, with {header[-1]} last.")
+        print(f"Wrote {len(sheet):,} rows to {arguments.out}, with {header[-1]} last.")
     else:
         print(text.as_csv(header, rows), end="")
 

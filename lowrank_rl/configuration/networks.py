@@ -9,12 +9,16 @@ class NetworkSettings:
 
     fewest_rows: int = 2000
     """For the network to join a simpler model."""
+    least_growth: float = 1.25
+    """Of the samples, for a leading network to be fitted again before the last round."""
     hidden_units: int = 64
     """In each of the two hidden layers of a network."""
     pooled_features: int = 6
     """That a network learns to average over the entities."""
     batch_rows: int = 256
     """In one gradient step."""
+    batch_numbers: int = 8192
+    """In those rows together, at most. Wide rows come fewer at a time, down to an eighth."""
     batch_steps: int = 32
     """The fewest in one gradient step of the model, if only the total reward of each is known."""
     batch_entities: int = 64
@@ -71,3 +75,7 @@ class NetworkSettings:
     """Of a logged category, as a share of the usual difference between two values."""
     value_power: float = 0.7
     """The critic's unit is this power of the horizon, between that of noise and that of a bias."""
+
+    def rows_in_batch(self, width: int) -> int:
+        """For rows of that many numbers."""
+        return min(max(self.batch_numbers // width, self.batch_rows // 8), self.batch_rows)

@@ -42,8 +42,8 @@ class Settings:
     patience: int = 2
     """The rounds in a row that an optimizer's policies may lose, before it sits out."""
 
-    fleet_rounds: int = 3
-    """The first fits, in which the samples are tested for being a fleet's."""
+    fleet_samples: int = 1000
+    """After a fit to this many has found no fleet, none is sought again."""
     sharing_share: float = 0.7
     """Of what separate regressions explain, that one shared regression must, for a fleet."""
 

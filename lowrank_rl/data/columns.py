@@ -53,6 +53,8 @@ class SpaceColumns:
     def names(self) -> list[str]:
         """What to call each axis in a sentence."""
         own = self.naming.columns.get(self.role, [])
+        if entities := self.naming.entities:
+            own = [f"{heading} of {entity}" for entity in entities for heading in own]
         return own if len(own) == self.codec.width else self.codec.labels
 
     @property

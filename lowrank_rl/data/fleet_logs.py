@@ -1,54 +1,117 @@
 """A log with a row for each entity and step, as the transitions of the whole fleet."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from lowrank_rl._types import Ints
-from lowrank_rl.data import cells, logs, ordering
+from lowrank_rl._types import Floats, Ints
+from lowrank_rl.data import blanks, cells, logs, ordering, reading
 from lowrank_rl.data.columns import SpaceColumns
+from lowrank_rl.data.headings import Wanted
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sheet import Sheet
-from lowrank_rl.data.store import Transitions
+from lowrank_rl.data.store import Transitions, joined
 from lowrank_rl.spaces.codec import Codec
 
 
-def of_sheet(
-    sheet: Sheet, states: Codec, actions: Codec, is_one_decision: bool
-) -> tuple[Transitions, Sheet]:
-    """The transitions, which are not checked yet, and the first entity's row in each.
+class FleetTable(NamedTuple):
+    """A table of states with a row for each entity.
 
-    The entities take the rows of the space in the natural order of their labels.
+    Attributes:
+        sheet: As it was read.
+        rows: Its numbers, with NaN for a blank.
+        places: Where each entity stood among those that were told, or −1 if it is new. It is `None`
+            if the table does not name them.
     """
-    labels, codes = sheet.labels("entity")
+
+    sheet: Sheet
+    rows: Floats
+    places: Ints | None
+
+
+def labels_in(sheet: Sheet, naming: Naming) -> list[str]:
+    """The entities of a log, in the order of the space's rows. They must be those told before."""
     sheet.refuse(sheet.empty("entity"), "entity", "say which entity the row is about")
-    order = sorted(np.unique(codes), key=lambda code: cells.natural_order(str(labels[code])))
-    sides = [
-        _row_columns(sheet, x, role, len(order))
-        for x, role in ((states, "state"), (actions, "action"))
-    ]
+    labels = sorted(sheet.texts("entity"), key=cells.natural_order)
+    known = naming.entities
+    if known and (odd := sorted({*labels} ^ {*known})):
+        raise ValueError(
+            f"{sheet.name} has other entities than the earlier logs: {', '.join(odd):.200} are in "
+            "only one of them. Tell the same entities, or start a new agent."
+        )
+    return known or labels
+
+
+def table_of(table: Any, naming: Naming) -> FleetTable:
+    """Read one observation of a fleet by the headings that were told."""
+    state, entity = ({role: naming.columns[role]} for role in ("state", "entity"))
+    sheet = reading.read(
+        table, Wanted(["state", "entity"], [["state"]], state, entity, warns=False)
+    )
+    is_blank = [sheet.missing(key) for key in sheet.keys("state")]
+    columns = map(sheet.numbers, sheet.keys("state"), is_blank)
+    rows = np.where(is_blank, np.nan, list(columns)).T
+    if "entity" not in sheet.columns:
+        return FleetTable(sheet, rows, None)
+    _, firsts = np.unique(sheet.labels("entity")[1], return_index=True)
+    is_repeated = ~np.isin(np.arange(len(sheet)), firsts)
+    sheet.refuse(is_repeated, "entity", "an earlier row has it too; give the rows of one step")
+    return FleetTable(sheet, rows, _places(sheet, naming.entities))
+
+
+def _places(sheet: Sheet, known: list[str]) -> Ints:
+    index = {cells.canonical(label): place for place, label in enumerate(known)}
+    labels, codes = sheet.labels("entity")
+    return np.asarray(np.array([index.get(cells.canonical(each), -1) for each in labels])[codes])
+
+
+def of_sheet(
+    sheet: Sheet, labels: list[str], states: Codec, actions: Codec, is_one_decision: bool
+) -> tuple[Transitions, Sheet]:
+    """The transitions, and the first entity's row in each. `labels` are those of `labels_in`."""
+    places = _places(sheet, labels)
+    state_columns = _row_columns(sheet, states, "state", len(labels))
+    action_columns = _row_columns(sheet, actions, "action", len(labels))
     read = logs.of_decisions if is_one_decision else logs.of_sheet
-    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    first, first_sheet = read(sheet.rows(rows[order[0]]), *sides)
-    marks = _marks(first, first_sheet)
-    parts = [first]
-    for code in order[1:]:
-        steps, own_sheet = read(sheet.rows(rows[code]), *sides)
-        if not np.array_equal(_marks(steps, own_sheet), marks):
-            raise ValueError(
-                f"{sheet.name}: {str(labels[code])!r} has other steps than "
-                f"{str(labels[order[0]])!r}; give every entity a row in every step, with zeros "
-                "where a slot is empty."
-            )
+    parts = []
+    sheets = []
+    for rows in np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1]):
+        steps, own_sheet = read(sheet.rows(rows), state_columns, action_columns)
+        is_wrong, fix = action_columns.invalid(steps.actions)
+        if is_wrong.any():
+            raise own_sheet.error(is_wrong.argmax(), f"the action is not valid; {fix}")
         parts.append(steps)
+        sheets.append(own_sheet)
+    marks = list(map(_marks, parts, sheets))
+    for label, own_marks in zip(labels, marks, strict=True):
+        if not np.array_equal(own_marks, marks[0]):
+            raise ValueError(
+                f"{sheet.name}: {label!r} has other steps than {labels[0]!r}, or more or fewer; "
+                "give every entity a row in every step, with zeros where a slot is empty."
+            )
+    seen, reached = _without_blanks(joined(parts), len(parts))
     shares = np.column_stack([each.rewards for each in parts])
-    whole = first._replace(
-        states=np.hstack([each.states for each in parts]),
+    whole = parts[0]._replace(
+        states=seen,
         actions=np.hstack([each.actions for each in parts]),
         rewards=shares.sum(axis=1),
-        next_states=np.hstack([each.next_states for each in parts]),
+        next_states=reached,
         terminated=np.all([each.terminated for each in parts], axis=0),
         entity_rewards=shares.astype(np.float32),
     )
-    return whole, first_sheet
+    return whole, sheets[0]
+
+
+def _without_blanks(rows: Transitions, count: int) -> list[Floats]:
+    """The fleet's states and next states, from one entity's rows after another's.
+
+    One regression for all the entities fills any blanks.
+    """
+    sides = rows.states, rows.next_states
+    if any(np.isnan(each).any() for each in sides):
+        others = np.column_stack([rows.actions, rows.rewards])
+        sides = blanks.filled(*sides, others, np.zeros(0, int))
+    return [np.hstack(np.split(each, count)) for each in sides]
 
 
 def _marks(steps: Transitions, sheet: Sheet) -> Ints:
@@ -66,5 +129,9 @@ def _row_columns(sheet: Sheet, codec: Codec, role: str, count: int) -> SpaceColu
             f"{sheet.name} has {count:,} entities, each with {width} columns for its {role}, but "
             f"the {codec.name} space is {codec!s:.100}; give it the shape ({count}, {width})."
         )
-    row = codec.reshaped([(width,)], codec.low[:width], codec.high[:width])
+    row = codec.reshaped(
+        [(width,)],
+        codec.low.reshape(count, -1).min(axis=0),
+        codec.high.reshape(count, -1).max(axis=0),
+    )
     return SpaceColumns(row, role, None, Naming(elements=True), takes_blanks=role == "state")

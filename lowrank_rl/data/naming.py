@@ -12,6 +12,7 @@ class Naming:
     Attributes:
         columns: The headings of each role.
         texts: For `state` and `action`, each axis's labels in order; none if it holds numbers.
+            For `entity`, one list of labels.
         elements: Whether whole numbers are the space's own, and not counted from 0.
         ordered_states: The axes of the states whose labels came as an ordered category.
     """
@@ -20,6 +21,11 @@ class Naming:
     texts: dict[str, list[list[str]]] = field(default_factory=dict)
     elements: bool = False
     ordered_states: list[int] = field(default_factory=list)
+
+    @property
+    def entities(self) -> list[str]:
+        """The labels of a fleet's entities, in the order of their rows, if a log has named them."""
+        return self.texts.get("entity", [[]])[0]
 
     @property
     def category_axes(self) -> list[int]:

@@ -210,7 +210,12 @@ class Reader:
         keyed = any(headings.are_alike(side.keys, shown.get(side.role, [])) for side in sides)
         own = {k: x for k, x in shown.items() if k in (columns or ()) or (keyed and k in keys)}
         own |= {"cost": shown["cost"]} if "cost" in shown else {}
+        own |= {role: shown[role] for role in _SIDES if "entity" in shown and role in shown}
         texts = {side.role: side.texts_with(sheet) for side in sides}
+        if "entity" in sheet.columns:
+            texts["entity"] = [fleet_logs.labels_in(sheet, naming)]
+        elif naming.entities:
+            texts["entity"] = [naming.entities]
         elements = naming.elements or (keyed and may_infer)
         ordered = [i for i, key in enumerate(sheet.keys("state")) if sheet.ordered_levels(key)]
         ordered = sorted({*naming.ordered_states, *ordered})
@@ -225,7 +230,9 @@ class Reader:
         read = logs.of_decisions if self.is_one_decision else logs.of_sheet
         if "entity" in sheet.columns:
             codecs = self.spaces.states, self.spaces.actions
-            steps, sheet = fleet_logs.of_sheet(sheet, *codecs, self.is_one_decision)
+            steps, sheet = fleet_logs.of_sheet(
+                sheet, texts["entity"][0], *codecs, self.is_one_decision
+            )
         else:
             steps, sheet = read(sheet, reader.states, reader.actions)
         steps = steps._replace(times=ordering.dates(sheet), places=ordering.places(sheet))

@@ -9,6 +9,7 @@ from lowrank_rl import _checks
 from lowrank_rl.spaces import layouts
 
 _LARGEST_ORDER = 25.0
+_SHELF = 2000.0  # the most of anything in a row
 
 
 class ShelvesEnv(gym.Env[Any, Any]):
@@ -29,8 +30,8 @@ class ShelvesEnv(gym.Env[Any, Any]):
         rng = _checks.generator(products_seed)
         self._usual_demand, self._margin = rng.uniform(2, 10, (2, count))
         self._capacity = _checks.real("capacity", capacity) * self._usual_demand.sum()
-        self.observation_space = gym.spaces.Box(0, np.inf, (count, 4), np.float32)
-        self.action_space = gym.spaces.Box(0, _LARGEST_ORDER, (count,), np.float32)
+        self.observation_space = gym.spaces.Box(0, _SHELF, (count, 4), np.float32)
+        self.action_space = gym.spaces.Box(0, 1, (count,), np.float32)
         self._rows = np.zeros((0, 4))
 
     def reset(
@@ -43,18 +44,18 @@ class ShelvesEnv(gym.Env[Any, Any]):
         return self._rows.astype(np.float32), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Order that many units of each product."""
+        """Order each product, as a share of the largest order, which is 25 units."""
         if not len(self._rows):
             raise gym.error.ResetNeeded("Call reset before step.")
         stock, open_order, forecast, margin = self._rows.T
-        order = np.clip(np.asarray(action, float), 0, _LARGEST_ORDER)
+        order = _LARGEST_ORDER * np.clip(np.asarray(action, float), 0, 1)
         order *= self._capacity / max(order.sum(), self._capacity, 1e-9)
         sold = np.minimum(stock, forecast * self.np_random.gamma(6, 1 / 6, len(stock)))
         trend = (forecast / self._usual_demand) ** 0.9 * self.np_random.lognormal(
             0, 0.15, len(stock)
         )
         later = stock - sold + open_order, order, self._usual_demand * trend, margin
-        self._rows = np.column_stack(later)
+        self._rows = np.minimum(np.column_stack(later), _SHELF)
         profits = margin * sold - (stock - sold)
         return (
             self._rows.astype(np.float32),

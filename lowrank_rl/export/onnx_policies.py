@@ -65,7 +65,7 @@ def _add_fleet(graph: Graph, policy: NetworkPolicy) -> None:
     shape = "entities", states.shapes[0][1]
     rows = graph.input("observation", onnx_inputs.observation_type(states), shape)
     rows = graph.cast(rows, graph.real)
-    graph.require_finite(rows, "observation_is_finite")
+    exported.require_readings(rows, "observation_is_finite", policy.takes_blanks)
     periods = policy.task.periods
     period = onnx_inputs.period_input(graph, periods) if periods else None
     chosen = policy.exported_for_any_rows(rows, period)

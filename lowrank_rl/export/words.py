@@ -46,6 +46,8 @@ def rule(policy: Policy, states: SpaceColumns, actions: SpaceColumns, masked: bo
 
 def action(actions: SpaceColumns, value: Any) -> str:
     """A constant action, which is in the learner's form."""
+    if np.size(value) > 3 and not np.ptp(value) and not any(actions.texts):
+        return f"always {value[0]:.4g} on every axis"
     shown = _shown(actions, value)
     if len(shown) > _LONGEST_CONSTANT:
         shown = f"{shown[:_LONGEST_CONSTANT].rpartition(', ')[0]}, and so on"

@@ -64,7 +64,11 @@ class Model(ABC):
 
     @abstractmethod
     def step(self, states: Floats, actions: Floats, noise: Floats) -> Outcome:
-        """Take the env's actions, (n, axes), in n states. The same noise gives the same outcome."""
+        """Take the env's actions, (n, axes), in n states. The same noise gives the same outcome.
+
+        The states are those of `state_map`, which may hold codes, angles and some of the past. Its
+        `states` makes them from observations, and its `advanced` moves them on by a change.
+        """
 
     def widened(self, observations: Floats) -> Self:
         """The same model, whose states may go some way beyond the range of the observations."""

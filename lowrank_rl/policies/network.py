@@ -13,7 +13,7 @@ from lowrank_rl.networks import layers
 from lowrank_rl.numerics.graph import Tensor
 from lowrank_rl.policies.policy import GraphInputs, ModelPolicy
 from lowrank_rl.representation import exported
-from lowrank_rl.representation.rows import RowView
+from lowrank_rl.representation.rows import RowView, with_average
 from lowrank_rl.representation.states import StateMap
 from lowrank_rl.spaces import resizing
 from lowrank_rl.spaces.entities import Pointers
@@ -49,6 +49,7 @@ class NetworkPolicy(ModelPolicy):
         view: Turns states into rows, and scores into actions.
         actor: The network's weights.
         traits: What is known of each entity, and the factors that the model has learned for it.
+        fills_blanks: Whether a blank in a fleet's row is taken for its column's median.
     """
 
     kind = "network"
@@ -57,39 +58,41 @@ class NetworkPolicy(ModelPolicy):
     view: RowView
     actor: Weights
     traits: Floats
+    fills_blanks: bool = False
 
     def __post_init__(self) -> None:
         vars(self)["actions"] = self.view.actions
 
-    def for_rows_in(self, observation: Any) -> "NetworkPolicy":
-        """The same policy for as many entities as an observation has rows.
+    @property
+    def takes_blanks(self) -> bool:
+        """See `Policy`."""
+        return self.fills_blanks or super().takes_blanks
 
-        If they are not as many as it has learned on, each is taken to have the average traits.
-        """
-        learned = len(self.traits)
-        count = resizing.count_in(observation, self.task.spaces.states, learned)
-        if learned == 1 or count == learned:
-            return self
-        if count not in self._resized:
-            spaces, entities = resizing.resized(self.task.spaces, self.view.entities, count)
-            self._resized.clear()
-            self._resized[count] = NetworkPolicy(
-                replace(self.task, spaces=spaces),
-                StateMap.plain(spaces.states.width),
-                self.view.for_entities(entities),
-                self.actor,
-                np.tile(self.traits.mean(axis=0), (count, 1)),
+    def for_entities(self, places: Ints) -> "NetworkPolicy":
+        """The same policy for the entities at these places. −1 is a new, average one."""
+        key = places.tobytes()
+        if key not in self._last_resized:
+            spaces, entities = resizing.resized(self.task.spaces, self.view.entities, len(places))
+            self._last_resized.clear()
+            self._last_resized[key] = replace(
+                self,
+                task=replace(self.task, spaces=spaces),
+                state_map=StateMap.plain(spaces.states.width),
+                view=self.view.for_entities(entities, places),
+                traits=with_average(self.traits)[places],
             )
-        return self._resized[count]
+        return self._last_resized[key]
 
     @cached_property
-    def _resized(self) -> dict[int, "NetworkPolicy"]:
+    def _last_resized(self) -> dict[bytes, "NetworkPolicy"]:
         return {}
 
     def scores(self, states: Floats, steps: Ints) -> Floats:
         """See `ModelPolicy`. There is a row of them for each entity."""
         with np.errstate(over="ignore", invalid="ignore"):  # `act` names a reading that overflows
-            inputs = features(np, self.view.rows(states), clock(self.task, steps), self.traits)
+            rows = self.view.rows(states)
+            rows = np.where(np.isnan(rows), 0, rows) if self.fills_blanks else rows
+            inputs = features(np, rows, clock(self.task, steps), self.traits)
             scores = actor_scores(np, self.actor, inputs, self.view.is_shared_score)
         # No action changes by this, but the noise of exploration then suits every kind of score.
         categorical = scores[..., len(self.actions.amounts) :]
@@ -134,14 +137,14 @@ class NetworkPolicy(ModelPolicy):
         return is_in_order and has_one_range and len(spaces.actions.shapes) == 1
 
     def exported_for_any_rows(self, rows: Tensor, period: Tensor | None) -> Tensor:
-        """From (batch, entities, any) to the actions, (batch, entities, any). See `for_rows_in`."""
+        """From (batch, entities, any) to their actions. Other entities are average ones."""
         graph = rows.graph
         learned = np.int64(len(self.traits))
         shape = graph("Shape", rows)
         count = graph("Gather", shape, np.int64(1))
         places = graph("Range", np.int64(0), count, np.int64(1))
         places = graph("Where", graph("Equal", count, learned), places, learned)
-        traits = graph("Gather", np.vstack([self.traits, self.traits.mean(axis=0)]), places)
+        traits = graph("Gather", with_average(self.traits), places)
         scores = self._exported_scores(rows, traits, period)
         chosen = self._exported_row_actions(scores, slice(1), None)
         axes = np.array([self.actions.codec.width], np.int64)
@@ -154,6 +157,8 @@ class NetworkPolicy(ModelPolicy):
         view = self.view
         sqrt = functools.partial(graph, "Sqrt")
         rows = rows.less_exactly(view.centre) / view.spread
+        if self.fills_blanks:
+            rows = graph("Where", graph("IsNaN", rows), 0.0, rows)
         time_left: Any = np.zeros(1)
         if period is not None and self.task.periods:
             time_left = graph("Gather", clock(self.task, np.arange(self.task.periods)), period)
@@ -177,7 +182,8 @@ class NetworkPolicy(ModelPolicy):
 
     def arrays(self) -> Arrays:
         """See `Policy`."""
-        found = {"traits": self.traits} | _files.prefixed("actor", layers.flattened(self.actor))
+        found = {"traits": self.traits, "fills_blanks": np.array(self.fills_blanks)}
+        found |= _files.prefixed("actor", layers.flattened(self.actor))
         found |= _files.prefixed("states", self.state_map.arrays())
         return found | _files.prefixed("view", self.view.arrays())
 
@@ -190,6 +196,7 @@ class NetworkPolicy(ModelPolicy):
             RowView.from_arrays(task.spaces.actions, _files.section("view", arrays)),
             layers.unflattened(_files.section("actor", arrays)),
             arrays["traits"],
+            bool(arrays["fills_blanks"]),
         )
 
 

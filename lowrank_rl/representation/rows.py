@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from lowrank_rl import _files
-from lowrank_rl._types import Array, Arrays, Bools, Floats
+from lowrank_rl._types import Array, Arrays, Bools, Floats, Ints
 from lowrank_rl.numerics.precision import rounding_error
 from lowrank_rl.regression.functions import Scale
 from lowrank_rl.representation.actions import Actions
@@ -29,6 +29,11 @@ def robust_scale(usual: Floats, everything: Floats) -> tuple[Floats, Floats]:
     overall = everything.reshape(-1, usual.shape[-1]).std(axis=0)
     spread = np.where(spread > 0, np.maximum(spread, overall / 50), overall)
     return centre, np.where(spread > rounding_error(usual), spread, np.maximum(abs(centre), 1))
+
+
+def with_average(rows: Floats) -> Floats:
+    """Append the mean of the entities' rows, which then stands at the place −1."""
+    return np.vstack([rows, rows.mean(axis=0)])
 
 
 def with_ranks(xp: Any, inputs: Array, amounts: int) -> Array:
@@ -77,11 +82,9 @@ class RowView:
         scale = robust_scale(entities.states.rows(usual), entities.states.rows(states))
         return cls(entities, actions, *scale, (high + low) / 2, (high - low) / 2)
 
-    def for_entities(self, entities: Entities) -> Self:
-        """For other entities, each with the mean of these ones' bounds."""
-        middles, halves = (
-            np.tile(each.mean(axis=0), (len(entities), 1)) for each in (self.middles, self.halves)
-        )
+    def for_entities(self, entities: Entities, places: Ints) -> Self:
+        """For the entities at these places. One at −1 has the mean of the bounds."""
+        middles, halves = (with_average(each)[places] for each in (self.middles, self.halves))
         return replace(self, entities=entities, middles=middles, halves=halves)
 
     def rows(self, states: Floats) -> Floats:

@@ -75,6 +75,11 @@ def _with_pointers(actions: Codec) -> Iterator[tuple[RowLayout, Pointers]]:
             yield flags, Pointers(count, actions.width, first, nobody)
 
 
+def is_declared(states: Codec, count: int) -> bool:
+    """Whether the shapes of the observation's parts show that many entities."""
+    return bool(_declared(states, count))
+
+
 def _declared(codec: Codec, count: int) -> list[RowLayout]:
     """The layout that the shapes of a space's parts show, if they show one."""
     is_flat = len(codec.shapes) == 1 and len(codec.shapes[0]) < 2

@@ -11,6 +11,12 @@ from lowrank_rl.spaces.entities import Entities, RowLayout
 from lowrank_rl.spaces.problem import Spaces
 
 
+def row_count(states: Codec) -> int:
+    """How many rows a space has, if it is one array of two axes; or else 0."""
+    shape, *others = states.shapes
+    return 0 if states.numbered or others or len(shape) != 2 else shape[0]
+
+
 def count_in(observation: Any, states: Codec, count: int) -> int:
     """How many rows an observation has, where the space has `count`; or else `count` itself."""
     for place, shape in enumerate(states.shapes):

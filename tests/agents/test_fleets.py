@@ -15,10 +15,12 @@ from hypothesis import strategies as st
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of, policy_of
 from lowrank_rl.agents.lora import configured
+from lowrank_rl.cli import main
 from lowrank_rl.configuration import Configuration
 from lowrank_rl.configuration.networks import NetworkSettings
 from lowrank_rl.data.store import Transitions
 from lowrank_rl.learners.vectors import fleets
+from lowrank_rl.models.network.data import entity_rewards
 from lowrank_rl.spaces.entities import Pointers
 
 Quick = configured(Configuration(networks=NetworkSettings(model_updates=500, policy_updates=300)))
@@ -130,6 +132,47 @@ def test_a_log_with_a_row_for_each_entity_gets_a_true_verdict():
     assert report.advantage_interval[0] < truth < report.advantage_interval[1]
     today = pd.DataFrame({"Aim": [0.3, -0.3, 0], "Level": 0.0})
     assert agent.predict(today)[0] == pytest.approx([0.3, -0.3, 0], abs=0.12)
+
+
+def test_a_table_is_read_by_its_entities_labels(in_tmp):
+    leaks = np.linspace(-0.3, 0.3, 16)
+    env = Tanks(leaks=leaks)
+    log = log_of(env, 30).reset_index(drop=True)
+    log["Aim"] = log["Aim"].mask(log.index % 50 == 0)
+    agent = Quick.from_spaces(env.observation_space, env.action_space, gamma=0.5, seed=0)
+    agent.tell(log, columns=COLUMNS).save("agent.npz")
+    today = pd.DataFrame({"Tank": ["Tank 15", "New", "Tank 0"], "Aim": [0, None, 0], "Level": 0})
+    assert agent.predict(today)[0] == pytest.approx([0.3, 0, -0.3], abs=0.15)
+    assert agent.predict(today.to_dict("list"))[0].tolist() == agent.predict(today)[0].tolist()
+    today.to_csv("today.csv", index=False)
+    assert main(["predict", "agent.npz", "today.csv", "--out", "inflows.csv"]) == 0
+    assert pd.read_csv("inflows.csv").Inflow.to_numpy() == pytest.approx(agent.predict(today)[0])
+    with pytest.raises(ValueError, match="give the rows of one step"):
+        agent.predict(pd.concat([today, today]))
+    with pytest.raises(ValueError, match="Tank 1, Tank 99 are in only one"):
+        agent.tell(log.replace("Tank 1", "Tank 99"))
+
+
+@pytest.mark.parametrize("factor", [1, -1, 12, None])
+def test_shares_of_the_reward_are_scaled_to_it_or_passed_over(factor):
+    rng = np.random.default_rng(0)
+    shares, unrelated = rng.normal(size=(2, 200, 12))
+    given = unrelated if factor is None else factor * shares
+    steps = Transitions(None, None, shares.sum(axis=1), None, None, entity_rewards=given)
+    found, is_known = entity_rewards(steps, 12)
+    assert is_known == (factor is not None)
+    assert found == pytest.approx(
+        shares if is_known else shares.mean(1, keepdims=True) + 0 * shares
+    )
+
+
+def test_many_readings_of_a_few_hidden_states_are_no_fleet():
+    rng = np.random.default_rng(0)
+    hidden, actions = rng.normal(size=(150, 4)), rng.uniform(-1, 1, (150, 30))
+    later = 0.8 * hidden + actions @ rng.normal(size=(30, 4)) / 4
+    readings = np.array([hidden, later]) @ rng.normal(size=(4, 300))
+    readings += 0.1 * rng.normal(size=readings.shape)
+    assert found_in(readings[0], actions, readings[1], spaces.Box(-1, 1, (30,))) is None
 
 
 def test_an_entity_with_other_steps_is_named():

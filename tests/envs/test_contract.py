@@ -23,7 +23,7 @@ def test_check_env_passes_with_no_warning(name):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_env(env.unwrapped, skip_render_check=name.startswith("lowrank/"))
-    assert env.spec.max_episode_steps == (50 if "Seats" in env.spec.id else 200)
+    assert env.spec.max_episode_steps == (50 if env.spec.name in ("Seats", "Shelves") else 200)
 
 
 @pytest.mark.parametrize("name", ["LowRankMDP-v0", "FiniteMDP-v0"])

@@ -89,7 +89,7 @@ class ExplorationPolicy:
             if self._shared_seed is not None:  # the same for every entity, and for a few steps
                 size = found.shape[-1] if found.ndim > 2 else 1
                 found += np.random.default_rng(self._shared_seed).standard_normal(size)
-            return self.jitter * found
+            return np.asarray(self.jitter * found)
 
         if isinstance(guide, ModelPolicy):
             observed = Observed.of(now, guide.lags, guide.task.spaces.actions)

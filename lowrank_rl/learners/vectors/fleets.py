@@ -20,7 +20,8 @@ _ENTITIES = 24  # on which a layout is tested
 _EXPLAINED = 0.01  # the share of a variance below which nothing more is to be gained
 _REWARD_WEIGHT = 0.25  # beside one entity's number, as one total says little of whose each is
 _TIE = 0.02  # of the best gain
-_LEAST_GAIN = 0.1
+_LEAST_GAIN = 0.05  # of one number. Less may be luck, which would add up over many.
+_WIDEST = 2000  # inputs, for separate regressions to be tried
 
 
 def is_likely(task: Task) -> bool:
@@ -70,8 +71,9 @@ def found(steps: Transitions, task: Task) -> Entities | None:
         or is_logged_fleet
         or not limits.fits_single_system(spaces.states.width, spaces.actions.width)
     )
-    bar = max(share * test.separate_gain(candidates[best]), _LEAST_GAIN)
-    return candidates[best] if is_needed or gains[best] > bar else None
+    has_evidence = gains[best] > 0 or layouts.is_declared(spaces.states, counts[best])
+    predicts_well = has_evidence and gains[best] >= share * test.separate_gain(candidates[best])
+    return candidates[best] if is_needed or predicts_well else None
 
 
 class _Test:
@@ -111,7 +113,7 @@ class _Test:
     def separate_gain(self, entities: Entities) -> float:
         """Of a regression for each of the entities' own numbers, on all the numbers."""
         inputs = np.hstack([self._states, self._actions])
-        if inputs.shape[1] > len(inputs):
+        if inputs.shape[1] > _WIDEST:
             return 0.0
         gain = self._gain(inputs, self._news[:, entities.states.own.ravel()])
         return gain + _REWARD_WEIGHT * self._gain(inputs, self._rewards)
@@ -125,11 +127,13 @@ class _Test:
             [each[rows].reshape(-1, each.shape[-1]) for each in (inputs, targets)]
             for rows in (~self._is_held, self._is_held)
         )
-        weights = least_squares(train[0].astype(float), train[1], ridge=1e-3)
+        crowding = train[0].shape[1] / len(train[0])
+        weights = least_squares(train[0].astype(float), train[1], ridge=crowding)
         left = np.mean((test[1] - test[0] @ weights) ** 2, axis=0)
         before = np.mean(test[1] ** 2, axis=0)
         ratios = (left + _EXPLAINED * before + 1e-12) / ((1 + _EXPLAINED) * before + 1e-12)
-        return float(np.maximum(-np.log(ratios), 0).sum())
+        gains = -np.log(ratios)
+        return float(gains[gains > _LEAST_GAIN].sum())
 
 
 def _standardised(columns: Floats) -> Floats:

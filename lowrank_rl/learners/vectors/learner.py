@@ -91,6 +91,9 @@ class VectorLearner(ReplayLearner):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         left_out = task.configuration.left_out
+        names = [each.name for each in MODELS] + [each.name for each in OPTIMIZERS]
+        if unknown := {*left_out} - {*names}:
+            raise ValueError(f"left_out has {sorted(unknown)}; use names among {names}.")
         self._optimizers = {x.name: x(task) for x in OPTIMIZERS if x.name not in left_out}
         self._is_likely_fleet = fleets.is_likely(task)
         self._fit = _LastFit()
@@ -275,14 +278,24 @@ class VectorLearner(ReplayLearner):
             if is_retried or losers.count(name) < self.settings.patience
         ]
 
+    @property
+    def _is_too_soon(self) -> bool:
+        """A network takes long to fit, so within a call it waits for many new samples."""
+        least = self.fitted * self.task.configuration.networks.least_growth
+        return isinstance(self.policy, NetworkPolicy) and len(self.store) < least
+
     def fit(self, collected: _Collected | None, last: bool, anew: bool = False) -> _Fitted:
         """The models, unless hardly any samples are new and they are not wanted `anew`."""
         collected = collected or _Collected(None, {})
-        if len(self.store) < FEWEST_SAMPLES or not (anew or self.is_due):
+        is_due = anew or (self.is_due and (last or not self._is_too_soon))
+        if len(self.store) < FEWEST_SAMPLES or not is_due:
             return _Fitted([], None, collected, last)
         samples = Samples.of(self.store, self.task)
         entities = self.entities
-        if not entities and self._fit.number < self.settings.fleet_rounds:
+        is_settled = self.fitted >= (
+            self.settings.first_round if entities else self.settings.fleet_samples
+        )
+        if not is_settled:
             entities = fleets.found(samples.steps, self.task)
         samples = replace(samples, entities=entities, action_bounds=self._action_bounds(entities))
         samples = replace(samples, earlier_models=self._fit.models)

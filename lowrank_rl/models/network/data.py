@@ -18,6 +18,8 @@ from lowrank_rl.spaces.entities import Entities
 from lowrank_rl.spaces.task import Task
 
 _LINE_ROWS = 50_000
+_PROPORTIONAL = 0.99  # a correlation between the sum of the entities' rewards and the total
+_RELATED = 0.3  # the same
 _EXACT = 1e-3  # a column's error, as a share of its spread, that needs no network
 _MOST_CATEGORIES = 8  # values of an entity's whole-number action. With more, it is ordinal.
 
@@ -54,7 +56,7 @@ class RowData:
         states = state_map.states(samples.observed, view.actions)
         inputs = view.actions.inputs(steps.actions) if state_map.lags else steps.actions
         later = state_map.next_states(states, steps.next_states, inputs)
-        rewards, has_entity_rewards = _entity_rewards(steps, count)
+        rewards, has_entity_rewards = entity_rewards(steps, count)
         centre, spread = robust_scale(rewards[usual_rows(samples), :, None], rewards[..., None])
         if not has_entity_rewards:  # a mean over the entities varies less than any of them does
             spread *= count**0.5
@@ -160,9 +162,21 @@ def _row_actions(space: Codec) -> Actions:
     return Actions(space, tuple(choices))
 
 
-def _entity_rewards(steps: Transitions, count: int) -> tuple[Floats, bool]:
-    """Each entity's reward, and whether those are known. What they leave out is shared equally."""
+def entity_rewards(steps: Transitions, count: int) -> tuple[Floats, bool]:
+    """Each entity's reward, and whether those are known. What they leave out is shared equally.
+
+    Shares whose sum is a multiple of the reward, as costs are, are scaled to it. Those whose sum
+    has little to do with the reward are something else, and are passed over.
+    """
     shares = steps.entity_rewards
-    if shares is None or shares.shape[1] != count or np.isnan(shares).any():
-        return np.tile(steps.rewards[:, None] / count, count), count == 1
-    return shares + (steps.rewards - shares.sum(axis=1))[:, None] / count, True
+    equal = np.tile(steps.rewards[:, None] / count, count)
+    if shares is None or count == 1 or shares.shape[1] != count or not np.isfinite(shares).all():
+        return equal, count == 1
+    sums = shares.sum(axis=1, dtype=float)
+    if np.ptp(sums) and np.ptp(steps.rewards):
+        correlation = np.corrcoef(sums, steps.rewards)[0, 1]
+        if abs(correlation) > _PROPORTIONAL:
+            shares = shares * (correlation * steps.rewards.std() / sums.std())
+        elif correlation < _RELATED:
+            return equal, False
+    return shares + equal - shares.mean(axis=1, keepdims=True), True

@@ -151,9 +151,10 @@ class Trainer:
         settings = self._settings
         average = best = first
         carried = average, training.ADAM.init(average)
+        rows = settings.rows_in_batch(self._data.rows.shape[-1])
         losses = []
         for progress in self._schedule:
-            batches = self._batches(trained, training.CHUNK, settings.batch_rows)
+            batches = self._batches(trained, training.CHUNK, rows)
             rates = settings.model_rate * training.cosine_decay(progress)
             carried = _updates(
                 carried, self._form, batches, rates, learns_factors, self._fits_total, settings

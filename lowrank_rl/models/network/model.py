@@ -71,7 +71,6 @@ class NetworkModel(ReplayModel):
             rows = len(samples.draws) * len(samples.entities or [None])
             is_enough = rows >= task.configuration.networks.fewest_rows
             is_wanted = simpler[-1].falls_short or cls.name in samples.earlier_models
-            is_wanted |= (task.entities or 1) > 1
             if not (is_enough and is_wanted) or samples.steps.masks is not None:
                 return None
         if samples.entities:

@@ -23,6 +23,7 @@ from lowrank_rl.regression.rows import error_sizes, sizes_at
 from lowrank_rl.regression.selection import Data, Regression, Selection
 from lowrank_rl.representation.actions import Actions
 from lowrank_rl.representation.states import StateMap
+from lowrank_rl.spaces import layouts
 from lowrank_rl.spaces.codec import Codec
 from lowrank_rl.spaces.task import Task
 
@@ -65,12 +66,15 @@ class SparseModel(ReplayModel):
 
     @classmethod
     def fit(cls, samples: Samples, task: Task, simpler: Sequence[Model]) -> Self | None:
-        """See `Model`. It leaves large fleets to the network, and wide problems unless linear."""
+        """See `Model`. It leaves most fleets to the network, and wide systems unless linear."""
         settings = task.configuration.vectors
         spaces = task.spaces
         is_wide = spaces.states.width > settings.most_observed
         is_wide |= spaces.actions.width > settings.most_action_axes
         if samples.entities:
+            is_wide |= bool(task.entities) or layouts.is_declared(
+                spaces.states, len(samples.entities)
+            )
             is_wide |= spaces.states.width + spaces.actions.width > settings.widest_search
         elif not is_wide and spaces.states.width + spaces.actions.width > settings.widest_search:
             is_wide = diagnosis.line_falls_short(samples, settings)

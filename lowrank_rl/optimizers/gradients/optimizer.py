@@ -31,5 +31,8 @@ class GradientActorCritic(Optimizer):
         actor = trained_actor(model, self.task, progress)
         if not all(np.isfinite(each).all() for each in layers.flattened(actor).values()):
             return []
-        self.policy = NetworkPolicy(self.task, model.state_map, model.view, actor, model.traits)
+        fills_blanks = progress.samples.has_logs and len(model.traits) > 1
+        self.policy = NetworkPolicy(
+            self.task, model.state_map, model.view, actor, model.traits, fills_blanks
+        )
         return [self.policy]

@@ -127,7 +127,7 @@ class _Drawer:
         if pointers := model.view.entities.pointers:  # a batch must keep the share that is served
             self.served = math.ceil(pointers.served * entities / pointers.entities)
             entities = round(self.served * pointers.entities / pointers.served)
-        self.shape = max(settings.batch_rows // entities, 2), entities
+        self.shape = max(settings.rows_in_batch(model.data.rows.shape[-1]) // entities, 2), entities
         steps = model.data.samples.steps
         episodes = steps.known("episodes")
         is_followed = np.append((episodes[1:] == episodes[:-1]) & (episodes[1:] >= 0), False)
