@@ -23,6 +23,7 @@ from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.mdp.finite import FiniteMDP
 from lowrank_rl.mdp.solver import policy_diagnostics, policy_values, score, solve
 from lowrank_rl.paper.epochs import PaperConstants
+from lowrank_rl.policies.rule import Rule
 from lowrank_rl.simulators.generative import GenerativeModel
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "QLearning",
     "Report",
     "Round",
+    "Rule",
     "SimulatorEnv",
     "TabularPlanner",
     "compare",

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
@@ -215,3 +216,52 @@ def kept_by(agent):
     """How many transitions its store holds, with those that no fit is shown."""
     store = learner_of(agent).store
     return sum(map(store.count, store.sources))
+
+
+class Shop(gym.Env):
+    """A newsvendor with a carried stock and a demand that is uniform on 0 to 10.
+
+    Ordering up to a level y leaves y² / 20 and loses (10 − y)² / 20 in a step, on average.
+    """
+
+    observation_space = gym.spaces.Box(0, np.inf, (1,), np.float64)
+    action_space = gym.spaces.Box(0, 12, (1,), np.float64)
+
+    def __init__(self, penalty=4.0):
+        self.penalty = penalty
+        self.count = 0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.stock = 0.0
+        self.day = 0
+        return np.array([self.stock]), {}
+
+    def step(self, action):
+        self.count += 1
+        self.day += 1
+        left = self.stock + float(np.ravel(action)[0]) - self.np_random.uniform(0, 10)
+        self.stock = max(left, 0.0)
+        info = {"lost": self.stock - left, "held": self.stock}
+        reward = -self.stock - self.penalty * info["lost"]
+        return np.array([self.stock]), reward, False, self.day == 20, info
+
+
+def up_to(stock, level=3.0):
+    return np.clip(level - stock, 0, 12)
+
+
+def shop_log(episodes, penalty=4.0):
+    """Rows of a shop that orders up to any level from 2 to 11."""
+    env = Shop(penalty)
+    rng = np.random.default_rng(0)
+    rows = []
+    for episode in range(episodes):
+        stock, _ = env.reset(seed=episode)
+        for step in range(20):
+            order = up_to(stock, rng.uniform(2, 11))
+            later, reward, _, _, info = env.step(order)
+            row = {"episode": episode, "step": step, "state": stock[0], "action": order[0]}
+            rows.append(row | {"reward": reward, "next_state": later[0], "lost": info["lost"]})
+            stock = later
+    return pd.DataFrame(rows)

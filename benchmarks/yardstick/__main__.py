@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import logs, scaling, scores, verdicts
+from . import limits, logs, rules, scaling, scores, verdicts
 
 COMMANDS = {
     function.__name__.replace("_", "-"): function
@@ -11,6 +11,7 @@ COMMANDS = {
         *(scores.ablation, scores.large, scores.peers),
         *(verdicts.verdict, verdicts.baseline, verdicts.evaluating_cost),
         *(logs.logs, logs.offline_peers, scaling.fleet_sizes),
+        *(rules.rules, rules.rule_budgets, limits.limits),
     )
 }
 

@@ -14,6 +14,7 @@ from lowrank_rl import _checks, _files, _progress, _warnings
 from lowrank_rl._types import Env, Floats, Ints
 from lowrank_rl.agents import acting, loop
 from lowrank_rl.agents import options as saved_options
+from lowrank_rl.agents.brief import Brief
 from lowrank_rl.agents.discounts import gamma_of
 from lowrank_rl.agents.records import Round, progress_of, round_from, round_of
 from lowrank_rl.configuration import DEFAULT, Configuration
@@ -31,6 +32,7 @@ from lowrank_rl.learners.tables import TableLearner
 from lowrank_rl.numerics.factored_matrix import FactoredMatrix, from_arrays
 from lowrank_rl.persistence import archives
 from lowrank_rl.policies.policy import Policy
+from lowrank_rl.policies.rule import Rule
 from lowrank_rl.policies.table import table_of
 from lowrank_rl.policies.user import UserPolicy
 from lowrank_rl.simulators.budget import Account, Budget
@@ -38,7 +40,7 @@ from lowrank_rl.simulators.checkpoints import Checkpoints
 from lowrank_rl.simulators.generative import simulator_of
 from lowrank_rl.simulators.sampler import Sampler
 from lowrank_rl.simulators.simulator import Simulator
-from lowrank_rl.spaces import layouts
+from lowrank_rl.spaces.constraints import Constraints
 from lowrank_rl.spaces.problem import HasSpaces, Spaces, require_finite
 from lowrank_rl.spaces.task import Task
 
@@ -69,15 +71,14 @@ class Agent(ABC, HasSpaces):
         seed: int | None,
         n_jobs: int | None,
         deadline: tuple[Any, Any] = (None, None),
-        baseline: Any = None,
-        entities: Any = None,
+        brief: Brief | None = None,
         **options: Any,
     ) -> None:
         self._start(options, n_jobs)
         gamma = None if gamma is None else self._discount(gamma)
         rng = _checks.generator(seed)
         periods = _checks.deadline(deadline[0], None)[0]
-        rule = None if baseline is None else UserPolicy(baseline, "baseline")
+        brief = brief or Brief()
         old_api.require_env(env)
         if not self._is_default():
             require_finite(env)
@@ -86,7 +87,7 @@ class Agent(ABC, HasSpaces):
             gamma, self._account.warnings = gamma_of(env, periods)
         # The spawn is not the stream of an MDP with the same seed.
         task = Task(simulator.spaces, self._discount(gamma), rng.spawn(1)[0], simulator.limits.mask)
-        self._set_task(with_entities(task, entities), *deadline, rule)
+        self._set_task(brief.applied_to(task), *deadline, brief)
         self._attach(simulator)
 
     def _start(self, options: dict[str, Any], n_jobs: int | None) -> None:
@@ -101,7 +102,7 @@ class Agent(ABC, HasSpaces):
         self._checkpoints: Checkpoints | None = None
 
     def _set_task(
-        self, task: Task, periods: Any, terminal_values: Any, baseline: UserPolicy | None = None
+        self, task: Task, periods: Any, terminal_values: Any, brief: Brief | None = None
     ) -> None:
         self._spaces = spaces = task.spaces
         if terminal_values is not None and not spaces.numbered:
@@ -116,7 +117,8 @@ class Agent(ABC, HasSpaces):
         task = dataclasses.replace(task, configuration=self._configuration)
         self._learner = learner = self._make_learner(task, **self._options)
         if isinstance(learner, ReplayLearner):
-            self._evaluator = Evaluator(learner, baseline)
+            brief = brief or Brief()
+            self._evaluator = Evaluator(learner, brief.baseline, brief.is_rule_only)
 
     def _signed(self, values: Floats) -> Floats:
         """Turned from rewards into the user's own figures, or back."""
@@ -125,6 +127,9 @@ class Agent(ABC, HasSpaces):
     def _attach(self, simulator: Simulator) -> None:
         if simulator.route is None and self._learner.needs_any_state:
             raise simulator.refusal
+        route = simulator.route
+        if route and self._learner.task.constraints and route.name not in self._account.rejected:
+            self._account.rejected.append(route.name)  # limits are on episodes, and need their info
         self._simulator = simulator
         self._account.resets += simulator.runner.take_resets()
 
@@ -198,6 +203,12 @@ class Agent(ABC, HasSpaces):
         """How many entities share the model and the policy. It is 1 until a fleet is found."""
         found = self._learner.entities
         return len(found) if found else self._learner.task.entities or 1
+
+    @property
+    def tuned_rule(self) -> Rule | None:
+        """The baseline with the best parameters so far, or `None` unless it is a `Rule`."""
+        tuner = self._evaluator.tuner if self._evaluator else None
+        return tuner.tuned_rule if tuner else None
 
     def learn(
         self,
@@ -285,7 +296,13 @@ class Agent(ABC, HasSpaces):
             budget = Budget(self._account, limit, on_progress)
             checkpoints = self._checkpoints if self._evaluator else None
             sampler = Sampler(
-                self._simulator, budget, learner.store, learner.task.rng, self._n_jobs, checkpoints
+                self._simulator,
+                budget,
+                learner.store,
+                learner.task.rng,
+                self._n_jobs,
+                learner.task.constraints,
+                checkpoints,
             )
             yield from loop.rounds(learner, self._evaluator, sampler)
             if tolerance is None:  # the paper's epochs may leave some of the budget
@@ -362,6 +379,7 @@ class Agent(ABC, HasSpaces):
             "gamma": task.discount,
             "periods": task.periods,
             "entities": task.entities,
+            "constraints": list(task.constraints.as_dict().items()),
             "rank": learner.rank,
             "account": dataclasses.asdict(self._account),
             "history": [dataclasses.asdict(record) for record in self.history],
@@ -396,7 +414,8 @@ class Agent(ABC, HasSpaces):
             estimator: Needed only to go on with an estimator that holds code or a matrix,
                 which files never do.
             n_jobs: As in the constructor.
-            baseline: The agent's, again. It is needed for as long as the agent follows it.
+            baseline: The agent's, again. It is needed for as long as the agent follows it. For
+                a `Rule`, its function alone will do.
         """
         with archives.open_archive(path, "agent") as file:
             header = file.header
@@ -428,7 +447,9 @@ class Agent(ABC, HasSpaces):
         spaces = Spaces.restored(header, arrays, env)
         saved = _files.section("learner", arrays)
         mask = from_arrays(_files.section("table.q", saved)).mask if spaces.numbered else None
+        constraints = Constraints.of(dict(header.get("constraints", [])))
         task = Task(spaces, header["gamma"], rng, mask, entities=header["entities"])
+        task = dataclasses.replace(task, constraints=constraints)
         self._set_task(task, header["periods"], arrays.get("terminal_values"))
         try:
             self._learner.store.restore(_files.section("store", arrays))
@@ -455,19 +476,6 @@ class Agent(ABC, HasSpaces):
 
 class NoTableError(AttributeError, TypeError):
     """An agent with no grid was asked for what only a table has."""
-
-
-def with_entities(task: Task, entities: Any) -> Task:
-    """The task, with the user's word on how many entities it has."""
-    if entities is None:
-        return task
-    count = _checks.whole("entities", entities, most=layouts.MOST_ENTITIES)
-    if count > 1 and task.spaces.numbered:
-        raise ValueError(
-            f"entities={count} needs vectors, but these spaces are small enough to be a table; "
-            "leave it out, or give the observations as a Box of floats."
-        )
-    return dataclasses.replace(task, entities=count)
 
 
 def _table(agent: Agent, wanted: str) -> TableLearner:
@@ -526,7 +534,8 @@ def reader_of(agent: Agent) -> Reader:
     store = agent._learner.store
     has_free_actions = agent._simulator is None and agent._spaces.actions.width == 1
     grows = has_free_actions and decision_log.is_sure_to_suit(task, store)
-    options = task.is_one_decision, not agent._spaces.numbered, grows
+    grows &= agent.tuned_rule is None
+    options = task.is_one_decision, not agent._spaces.numbered, grows, task.constraints.names
     return Reader(agent._spaces, task.mask, agent._ledger, store, *options)
 
 

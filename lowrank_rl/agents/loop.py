@@ -1,7 +1,9 @@
 """The loop that every agent runs: collect, fit, improve, evaluate."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from lowrank_rl import _threads
 from lowrank_rl.configuration.decisions import SETTINGS
@@ -15,6 +17,8 @@ from lowrank_rl.learners.decisions.log import DecisionLog
 from lowrank_rl.learners.learner import Learner, Summary
 from lowrank_rl.learners.replay import ReplayLearner
 from lowrank_rl.simulators.sampler import Sampler
+
+_TUNING = "tuning the rule"
 
 
 def rounds(learner: Learner, evaluator: Evaluator | None, sampler: Sampler) -> Iterator[Summary]:
@@ -31,23 +35,32 @@ def rounds(learner: Learner, evaluator: Evaluator | None, sampler: Sampler) -> I
         returns = tuple(evaluator.play_report(sampler))
         yield Summary(learner.rank, loss_bound=learner.loss_bound, returns=returns)
         return
+    for _ in evaluator.tuning_rounds(sampler) if evaluator else ():
+        yield Summary(learner.rank, loss_bound=learner.loss_bound, note=_TUNING)
+    if evaluator and (evaluator.is_rule_only or not budget.left):
+        yield Summary(learner.rank, returns=tuple(evaluator.close(sampler)))
+        return
     for count in learner.schedule(budget):
         collected = learner.collect(sampler, count)
         last = not budget.left
-        with _threads.one_blas_thread():
-            summary = learner.improve(learner.fit(collected, last))
+        summary = _improved(learner, evaluator, collected, last)
         if evaluator:
             returns = tuple(evaluator.after_round(summary, sampler, count))
             summary = replace(summary, returns=returns)
         yield summary.noting(learner.remark(sampler.largest_reward) if last else "")
 
 
+def _improved(learner: Learner, evaluator: Evaluator | None, collected: Any, last: bool) -> Summary:
+    pricing = evaluator.pricing() if evaluator else contextlib.nullcontext()
+    with _threads.one_blas_thread(), pricing:
+        return learner.improve(learner.fit(collected, last))
+
+
 def finish(learner: Learner, evaluator: Evaluator | None) -> None:
     """Make the last fit of a call that was interrupted after it had spent its budget."""
-    if evaluator and evaluator.is_reporting:
+    if evaluator and (evaluator.is_reporting or evaluator.is_rule_only):
         return
-    with _threads.one_blas_thread():
-        summary = learner.improve(learner.fit(None, last=True))
+    summary = _improved(learner, evaluator, None, last=True)
     if evaluator:
         evaluator.after_last_fit(summary)
 
@@ -70,11 +83,13 @@ def learn_from_told(learner: ReplayLearner, evaluator: Evaluator, states: SpaceC
             learner.store = held.training if held else current
             if change:
                 learner.store = change.with_older(learner.store, store, learner.settings)
-            summary = learner.improve(learner.fit(None, last=True))
-            if change:
-                finding = drift_words.finding(change, store.of(LOGS), states)
-                summary = replace(summary, findings=(finding, *summary.findings))
-            evaluator.after_tell(summary, held)
+            drifts = [drift_words.finding(change, store.of(LOGS), states)] if change else []
+
+            def learn() -> Summary:
+                summary = _improved(learner, evaluator, None, last=True)
+                return replace(summary, findings=(*drifts, *summary.findings))
+
+            summary = evaluator.after_tell(learn, held)
     except BaseException:
         learner.restore(*before)
         rng.bit_generator.state = rng_before

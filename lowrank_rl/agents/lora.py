@@ -1,6 +1,7 @@
 """LoRa-PI and LoRa-VI: which learner each choice of options builds."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -10,7 +11,8 @@ import numpy as np
 from lowrank_rl import _checks, _threads, _warnings
 from lowrank_rl._types import Env
 from lowrank_rl.agents import loop
-from lowrank_rl.agents.agent import Agent, reader_of, with_entities
+from lowrank_rl.agents.agent import Agent, reader_of
+from lowrank_rl.agents.brief import Brief
 from lowrank_rl.configuration import Configuration
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.data.sources import Told, with_room_for
@@ -25,6 +27,7 @@ from lowrank_rl.learners.replay import ReplayLearner
 from lowrank_rl.learners.vectors.learner import VectorLearner
 from lowrank_rl.paper import epochs as loops
 from lowrank_rl.policies.best_effect import BestEffect
+from lowrank_rl.policies.rule import Rule
 from lowrank_rl.spaces import limits
 from lowrank_rl.spaces.problem import Spaces
 from lowrank_rl.spaces.task import Task
@@ -44,7 +47,10 @@ class LoRaPI(Agent):
         terminal_values: Paid at the deadline in each state, as for `solve`.
         baseline: The rule that you use now: a function of one observation, or anything with
             `predict`, which may take a batch. Learning starts from it, and the agent follows it
-            until episodes show that the learned policy is better.
+            until episodes show that another is better. The parameters of a `Rule` are tuned first.
+        rule_only: Only tune the `Rule`, and learn no other policy.
+        constraints: Such as `{"late": 30}`: the mean over episodes of the sum of `info["late"]`
+            must be at most 30.
         entities: How many similar units, such as products, share one model and one policy. `None`
             finds that out from the spaces and the samples, and 1 turns sharing off.
         seed: The same seed gives the same result.
@@ -67,6 +73,8 @@ class LoRaPI(Agent):
         periods: int | None = None,
         terminal_values: Any = None,
         baseline: Any = None,
+        rule_only: bool = False,
+        constraints: Mapping[str, float] | None = None,
         entities: int | None = None,
         evaluation: Literal["replay", "rollout"] = "replay",
         n_jobs: int | None = None,
@@ -79,7 +87,9 @@ class LoRaPI(Agent):
         rollout = {"estimator": estimator, "epochs": epochs, "horizon": horizon}
         rollout |= {"growth": growth, "literal": literal}  # type: ignore[dict-item]
         given = {name: value for name, value in rollout.items() if value is not None}
-        for name, value in (("periods", periods), ("baseline", baseline), ("entities", entities)):
+        brief = Brief.of(baseline, rule_only, constraints, entities)
+        own = {"periods": periods, "baseline": baseline, "entities": entities}
+        for name, value in (own | {"constraints": constraints}).items():
             if evaluation == "rollout" and value is not None:
                 raise ValueError(
                     f'{name}={value!r:.40} needs the default; leave out evaluation="rollout".'
@@ -90,8 +100,7 @@ class LoRaPI(Agent):
             seed,
             n_jobs,
             (periods, terminal_values),
-            baseline,
-            entities,
+            brief,
             evaluation=evaluation,
             **given,
         )
@@ -106,6 +115,9 @@ class LoRaPI(Agent):
         seed: int | None = None,
         periods: int | None = None,
         terminal_values: Any = None,
+        baseline: Any = None,
+        rule_only: bool = False,
+        constraints: Mapping[str, float] | None = None,
         entities: int | None = None,
         action_mask: Any = None,
         state_features: Any = None,
@@ -121,6 +133,12 @@ class LoRaPI(Agent):
                     f"{name}={space!r:.60} is not a space; "
                     "pass one such as gymnasium.spaces.Discrete(100)."
                 )
+        brief = Brief.of(baseline, rule_only, constraints, entities)
+        if not isinstance(baseline, Rule | None):
+            raise TypeError(
+                f"baseline={baseline!r:.60} has no parameters, and with no env it cannot play; "
+                "pass a lowrank_rl.Rule, or leave it out to compare with what the log did."
+            )
         spaces = Spaces.bare(observation_space, action_space)
         extras = (state_features, action_features)
         limits.require_bounds(spaces.actions)
@@ -133,12 +151,9 @@ class LoRaPI(Agent):
         rng = _checks.generator(seed)
         agent = cls.__new__(cls)
         task = Task(spaces.having(*extras), _checks.discount(gamma), rng.spawn(1)[0], mask)
-        agent._without_env(with_entities(task, entities), periods, terminal_values)
+        agent._start({"evaluation": "replay"}, None)
+        agent._set_task(brief.applied_to(task), periods, terminal_values, brief)
         return agent
-
-    def _without_env(self, task: Task, periods: Any, terminal_values: Any) -> None:
-        self._start({"evaluation": "replay"}, None)
-        self._set_task(task, periods, terminal_values)
 
     def ask(self, n: int) -> tuple[Any, Any]:
         """The `n` states and actions worth simulating next: indices, or a `Box`'s elements.
@@ -173,6 +188,7 @@ class LoRaPI(Agent):
         next_states: Any = None,
         terminated: Any = None,
         *,
+        info: Any = None,
         columns: Any = None,
         elements: bool | None = None,
     ) -> Self:
@@ -189,6 +205,7 @@ class LoRaPI(Agent):
             rewards: One per transition.
             next_states: One per transition. With `gamma=0` they may be left out.
             terminated: Flags of the transitions that ended an episode. A time limit is no end.
+            info: With constraints, an array for each of their names. A table has such columns.
             columns: A table's own heading, or list of headings, for any of `state`, `action`,
                 `reward` or `cost`, `next_state`, `terminated`, `truncated`, `episode`, `step`,
                 `entity` and `propensity`. With no next state, the episode's next row gives it. The
@@ -198,7 +215,7 @@ class LoRaPI(Agent):
         """
         self._replay("tell")
         started = time.perf_counter()
-        rest = (actions, rewards, next_states, terminated)
+        rest = (actions, rewards, next_states, terminated, info)
         reader = reader_of(self)
         told = reader.read(states, rest, columns, elements)
         if self._simulator is not None:
@@ -215,7 +232,7 @@ class LoRaPI(Agent):
         if self._ledger.awaits_fit:
             assert self._evaluator is not None
             learner = self._replay("tell")
-            if decision_log.suits(learner.task, learner.store):
+            if decision_log.suits(learner.task, learner.store) and self.tuned_rule is None:
                 summary = loop.learn_from_decisions(learner, self._evaluator, reader_of(self).sides)
             else:
                 summary = loop.learn_from_told(learner, self._evaluator, reader_of(self).states)

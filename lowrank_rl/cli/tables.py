@@ -106,7 +106,7 @@ def tell(arguments: Namespace) -> None:
     with _files.exclusive(arguments.file):
         known = arguments.file.exists() or arguments.env or (arguments.states and arguments.actions)
         sheets = [
-            sheet_of(each, arguments.columns, _is_one_decision(arguments))
+            sheet_of(each, arguments.columns, _is_one_decision(arguments), ())
             for each in ([] if known else arguments.tables)
         ]
         agent = _agent(arguments, sheets)

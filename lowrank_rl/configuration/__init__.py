@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from lowrank_rl.configuration.evaluator import EvaluatorSettings
 from lowrank_rl.configuration.networks import NetworkSettings
+from lowrank_rl.configuration.rules import LimitSettings, RuleSettings
 from lowrank_rl.configuration.vectors import Settings
 
 
@@ -19,12 +20,16 @@ class Configuration:
         vectors: Of exploration, the sparse model, and the optimizers that need no gradients.
         networks: Of the mixture network, and of the actor and critic that are trained through it.
         evaluator: The shares of a budget that choose a policy and report on it.
+        rules: Of tuning a user's rule.
+        limits: Of keeping to constraints.
         left_out: The names of models and optimizers that the agent does without.
     """
 
     vectors: Settings = field(default_factory=Settings)
     networks: NetworkSettings = field(default_factory=NetworkSettings)
     evaluator: EvaluatorSettings = field(default_factory=EvaluatorSettings)
+    rules: RuleSettings = field(default_factory=RuleSettings)
+    limits: LimitSettings = field(default_factory=LimitSettings)
     left_out: tuple[str, ...] = ()
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 class Confidence:
     """Every level that the evaluator uses. Each is followed by its meaning.
 
-    All but the first are one-sided: how sure shared episodes must make us that a challenger has the
-    higher mean return. With no episodes, that confidence is one half.
+    All but the first are one-sided. Most are how sure shared episodes must make us that a
+    challenger has the higher mean return. With no episodes, that confidence is one half.
     """
 
     report: float = 0.95
@@ -21,6 +21,8 @@ class Confidence:
     """For a policy of another kind to replace one that has not been handed to the user."""
     replace: float = 0.85
     """For any other change of policy."""
+    feasible: float = 0.9
+    """That a policy keeps to a limit, for it to be chosen as feasible."""
     overrule: float = 0.95
     """To overrule the user's baseline, to fall back on an alternative, and to end a duel early."""
 
@@ -35,6 +37,8 @@ class EvaluatorSettings:
     """The same where any pair can be sampled, since episodes then teach less than other samples."""
     fewest_pairs: int = 3
     """Of episodes, for a verdict, and that small calls save up for a duel."""
+    fewest_pairs_with_rule: int = 5
+    """For a verdict beside a tuned rule. With fewer, each episode is worth more to the tuning."""
     fleet_entities: int = 10
     """With this many, a network that they share makes a fleet of them, for the next two."""
     fleet_search: int = 3
@@ -53,6 +57,8 @@ class EvaluatorSettings:
     """In pairs of episodes."""
     round_share: float = 0.5
     """The most steps that the duels after a round may take, over the round's own."""
+    limited_round_share: float = 1.5
+    """The same for the episodes that show whether its policy keeps to the limits."""
     search_share: float = 1.2
     """The episodes of the search for the best constant action, over the pairs in the report."""
     shortest_search: int = 8

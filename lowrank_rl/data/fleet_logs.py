@@ -80,7 +80,7 @@ def of_sheet(
         is_wrong, fix = action_columns.invalid(steps.actions)
         if is_wrong.any():
             raise own_sheet.error(is_wrong.argmax(), f"the action is not valid; {fix}")
-        parts.append(steps)
+        parts.append(steps._replace(signals=logs.signals_in(own_sheet)))
         sheets.append(own_sheet)
     marks = list(map(_marks, parts, sheets))
     for label, own_marks in zip(labels, marks, strict=True):
@@ -99,6 +99,8 @@ def of_sheet(
         terminated=np.all([each.terminated for each in parts], axis=0),
         entity_rewards=shares.astype(np.float32),
     )
+    if whole.signals is not None:
+        whole = whole._replace(signals=np.sum([each.known("signals") for each in parts], axis=0))
     return whole, sheets[0]
 
 

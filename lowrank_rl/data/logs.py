@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,19 @@ def _warn_of_unread_dates(sheet: Sheet) -> None:
         )
 
 
+def signals_in(sheet: Sheet) -> Floats | None:
+    """Read the columns that constraints limit, if there are any. Each holds numbers or flags."""
+    columns = []
+    for key in sheet.keys("signal"):
+        try:
+            column = sheet.flags(key).astype(float)
+        except ValueError:
+            column = sheet.numbers(key)
+        sheet.refuse(sheet.empty(key) | ~np.isfinite(column), key, "give a finite number, or 0")
+        columns.append(column)
+    return np.column_stack(columns) if columns else None
+
+
 def final(states: Floats, actions: Floats, rewards: Floats) -> Transitions:
     """Transitions after which nothing follows."""
     return Transitions(states, actions, rewards, states, np.ones(len(rewards), bool))
@@ -176,6 +190,17 @@ def dataset(name: str) -> Any:
             f"There is no file {name}, and no local Minari dataset of that id; check the path, or "
             f"run: minari download {name}"
         ) from None
+
+
+def info_of(source: Any, names: Sequence[str]) -> dict[str, Floats]:
+    """Gather those entries of `info` that each step of a Minari dataset has."""
+    played = [each for each in source.iterate_episodes() if len(each.rewards)] if names else []
+    return {
+        # An episode's first entry comes from its reset.
+        name: np.concatenate([np.ravel(each.infos[name])[-len(each.rewards) :] for each in played])
+        for name in names
+        if all(name in (each.infos or ()) for each in played)
+    }
 
 
 def of_dataset(source: Any, states: SpaceColumns, actions: SpaceColumns) -> Transitions:

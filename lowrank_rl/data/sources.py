@@ -1,7 +1,7 @@
 """Read and check what `tell` is given. Nothing here changes the agent."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,10 +36,18 @@ _NEEDS = ("state", "id"), ("action", "id"), ("reward", "cost")
 _SIDES = "state", "action"
 
 
-def sheet_of(source: Any, columns: Any, is_one_decision: bool, usual: Named | None = None) -> Sheet:
+def sheet_of(
+    source: Any,
+    columns: Any,
+    is_one_decision: bool,
+    signals: Sequence[str],
+    usual: Named | None = None,
+) -> Sheet:
     """Read a log, or the results of requests. Only one decision a row has use for propensities."""
     roles = ROLES if is_one_decision else ROLES[:-1]
     named = headings.checked(columns, roles)
+    if signals:
+        named["signal"] = list(signals)
     return reading.read(
         source, Wanted(roles, _NEEDS, named, usual or {}, True, not is_one_decision)
     )
@@ -76,7 +84,8 @@ class Reader:
     """For one agent's spaces, mask, ledger and store.
 
     With `is_one_decision`, a row needs no next state. With `takes_blanks`, a state may have blanks.
-    With `takes_new_actions`, a new label may widen the space of the actions.
+    With `takes_new_actions`, a new label may widen the space of the actions. Each transition must
+    give the `signals` that constraints limit.
     """
 
     spaces: Spaces
@@ -86,6 +95,7 @@ class Reader:
     is_one_decision: bool
     takes_blanks: bool
     takes_new_actions: bool
+    signals: tuple[str, ...] = ()
 
     @property
     def states(self) -> SpaceColumns:
@@ -129,6 +139,7 @@ class Reader:
         ):
             dataset = logs.dataset(source) if isinstance(source, str) else source
             steps = logs.of_dataset(dataset, self.states, self.actions)
+            steps = self._with_signals(steps, logs.info_of(dataset, self.signals))
             return self._once(self._for_simulators._checked(steps, _in_arrays))
         elif isinstance(source, Sheet) or reading.is_table(source):
             told = reader._from_table(source, columns, elements is None)
@@ -161,7 +172,7 @@ class Reader:
         return found.astype(np.intp) if self.spaces.numbered else found
 
     def _from_arrays(
-        self, states: Any, actions: Any, rewards: Any, reached: Any, ended: Any
+        self, states: Any, actions: Any, rewards: Any, reached: Any, ended: Any, info: Any
     ) -> Transitions:
         if self.is_one_decision and reached is None:
             reached = states
@@ -196,8 +207,24 @@ class Reader:
                 f"Transition {odd.argmax()}: terminated is {flags[odd.argmax()]}; pass a flag."
             )
         steps = Transitions(states, actions, rewards, reached, flags > 0)
-        steps = self._checked(steps, _in_arrays)
+        steps = self._checked(self._with_signals(steps, info), _in_arrays)
         return episodes.standing_alone(steps) if self.is_one_decision else episodes.chained(steps)
+
+    def _with_signals(self, steps: Transitions, info: Any) -> Transitions:
+        """`info` holds an array for each signal."""
+        columns = []
+        for name in self.signals:
+            try:
+                column = np.asarray(info[name], float).reshape(len(steps.rewards))
+            except (LookupError, TypeError, ValueError):
+                column = np.array(np.nan)
+            if not np.isfinite(column).all():
+                raise ValueError(
+                    f"constraints names {name!r}, but info lacks a finite number of that name for "
+                    f"each transition; pass info={{{name!r}: array}}."
+                )
+            columns.append(column)
+        return steps._replace(signals=np.column_stack(columns)) if columns else steps
 
     def _from_table(self, source: Any, columns: Any, may_infer: bool) -> Told:
         naming = self.ledger.naming
@@ -205,7 +232,9 @@ class Reader:
         keys = {side.role: side.keys for side in sides if side.keys}
         sheet = source
         if not isinstance(source, Sheet):
-            sheet = sheet_of(source, columns, self.is_one_decision, keys | naming.columns)
+            sheet = sheet_of(
+                source, columns, self.is_one_decision, self.signals, keys | naming.columns
+            )
         shown = {role: sheet.headings(role) for role in ROLES if sheet.keys(role)}
         keyed = any(headings.are_alike(side.keys, shown.get(side.role, [])) for side in sides)
         own = {k: x for k, x in shown.items() if k in (columns or ()) or (keyed and k in keys)}
@@ -235,6 +264,7 @@ class Reader:
             )
         else:
             steps, sheet = read(sheet, reader.states, reader.actions)
+            steps = steps._replace(signals=logs.signals_in(sheet))
         steps = steps._replace(times=ordering.dates(sheet), places=ordering.places(sheet))
         if "done" in sheet.columns and self.spaces.numbered:
             _warn_of_limits(steps, sheet)
@@ -298,6 +328,7 @@ class Reader:
             fix = "it was asked with another state or action; use the agent that asked"
             sheet.refuse((pairs[0] != asked[0]) | (pairs[1] != asked[1]), "id", fix)
         steps = self._checked(logs.with_outcomes(sheet, self.states, *pairs), sheet.error)
+        steps = steps._replace(signals=logs.signals_in(sheet))
         closed = replace(ledger.closing(np.isin(ledger.ids, ids)), told=ledger.told + len(sheet))
         return Told(steps, fresh[fresh], len(ids) - len(sheet), closed)
 

@@ -1,7 +1,8 @@
 """Every transition that an agent has, by where it came from."""
 
+import contextlib
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ _MOST_NUMBERS = 25 * 10**7  # in the vectors of all transitions together
 
 _UNKNOWN = {
     **dict.fromkeys(("episodes", "steps"), -1),
-    **dict.fromkeys(("entity_rewards", "positions", "propensities", "times"), np.nan),
+    **dict.fromkeys(("entity_rewards", "positions", "propensities", "times", "signals"), np.nan),
     **dict.fromkeys(("masks", "next_masks"), True),
 }
 
@@ -49,6 +50,7 @@ class Transitions(NamedTuple):
         times: When a logged row happened, in seconds from 1970.
         places: A hash of a logged row's episode and step as they were written; or 0.
         told_after: How many transitions had been told before the table that it came in.
+        signals: The numbers that constraints limit, (n, signals).
     """
 
     states: Floats
@@ -68,6 +70,7 @@ class Transitions(NamedTuple):
     times: Floats | None = None
     places: Ints | None = None
     told_after: Ints | None = None
+    signals: Floats | None = None
 
     def select(self, chosen: Any) -> "Transitions":
         """Some of the rows."""
@@ -78,6 +81,11 @@ class Transitions(NamedTuple):
         """A column of one number a row, with the mark for "unknown" if it is missing."""
         column = getattr(self, name)
         return np.full(len(self.rewards), _UNKNOWN.get(name, 0)) if column is None else column
+
+    def of_signal(self, place: int) -> "Transitions":
+        """The same rows, with one of the signals as their reward."""
+        rewards = self.rewards if self.signals is None else self.signals[:, place]
+        return self._replace(rewards=rewards, entity_rewards=None)
 
     def moments(self) -> Floats:
         """When each told row was made: its time, or its `told_after` if no row has a time.
@@ -129,6 +137,7 @@ class TransitionStore:
         longest_episode: The most steps after which one has ended.
         n_episodes: How many trajectories have been numbered.
         category_axes: Those axes of the states that hold the numbers of labels with no order.
+        prices: Of the signals, while a learner is to maximise the rewards net of them.
     """
 
     def __init__(self, spaces: Spaces) -> None:
@@ -142,6 +151,7 @@ class TransitionStore:
         self._counts: dict[str, int] = {}
         self.initial_states: Any = states
         self.category_axes: Ints = np.zeros(0, int)
+        self.prices: Floats = np.zeros(0)
         self.episode_limit = self.n_episodes = self.longest_episode = 0
 
     def __len__(self) -> int:
@@ -231,11 +241,16 @@ class TransitionStore:
     def all(self, *optional: str) -> Transitions:
         """Every transition to learn from, with the optional columns that are named, or with all.
 
-        Any blanks in the states are filled.
+        Any blanks in the states are filled, and the rewards are net of any `prices`.
         """
-        names = (*Transitions._fields[:5], *optional) if optional else Transitions._fields
+        names = (
+            (*Transitions._fields[:5], *optional, "signals") if optional else Transitions._fields
+        )
         parts = [self.of(source) for source in self._parts if source != REPEATS]
         found = joined(parts or [self._empty], names)
+        if self.prices.any() and found.signals is not None:
+            net = found.rewards - found.signals @ self.prices
+            found = found._replace(rewards=net, entity_rewards=None)
         if self._numbered or not self.count(LOGS):
             return found
         if not (np.isnan(found.states).any() or np.isnan(found.next_states).any()):
@@ -243,6 +258,15 @@ class TransitionStore:
         others = np.column_stack([found.actions, found.rewards])
         states, later = blanks.filled(found.states, found.next_states, others, self.category_axes)
         return found._replace(states=states, next_states=later)
+
+    @contextlib.contextmanager
+    def priced(self, prices: Floats) -> Iterator[None]:
+        """Set the `prices` for a while."""
+        self.prices = prices
+        try:
+            yield
+        finally:
+            self.prices = np.zeros(0)
 
     def arrays(self) -> Arrays:
         """What a file keeps."""

@@ -3,16 +3,20 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from lowrank_rl._types import Floats
+from lowrank_rl.evaluation.feasibility import outcomes_of
 from lowrank_rl.evaluation.matches import Arena, PlayedEpisode
 from lowrank_rl.policies.policy import Policy
 from lowrank_rl.simulators.rollouts import RollOutRequest, Trajectory
 from lowrank_rl.simulators.sampler import Sampler
+from lowrank_rl.spaces.constraints import Constraints
 from lowrank_rl.spaces.task import Task
+
+_STEEP = 100  # returns that an excess costs
 
 
 @dataclass
@@ -117,3 +121,32 @@ class ModelArena(Arena):
             actions = np.array([action for action, _ in games])
             for total in self.predicted(actions, games[0][1]).tolist():
                 yield PlayedEpisode(total, total, {})
+
+
+@dataclass
+class LimitsFirst(Arena):
+    """Another arena, in which passing a limit takes much off the return.
+
+    Attributes:
+        arena: Where the episodes are played.
+        constraints: With none, the returns are left as they are.
+    """
+
+    arena: Arena
+    constraints: Constraints
+    _unit: float = 0.0
+    _first_excess: float = 0.0
+
+    def new_seed(self) -> int:
+        """See `Arena`."""
+        return self.arena.new_seed()
+
+    def play(self, games: Sequence[tuple[Any, int]]) -> Iterator[PlayedEpisode]:
+        """See `Arena`. The first return and the first excess that are not 0 set the units."""
+        for episode in self.arena.play(games):
+            self._unit = self._unit or abs(episode.total)
+            totals = outcomes_of([episode], self.constraints)[0, 1:]
+            passed = np.maximum(totals - self.constraints.limits, 0).sum()
+            self._first_excess = self._first_excess or passed
+            penalty = _STEEP * (self._unit or 1) * passed / (self._first_excess or 1)
+            yield episode._replace(total=episode.total - float(penalty))

@@ -9,10 +9,11 @@ import numpy as np
 from lowrank_rl._types import Floats
 from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.data.store import EPISODES
-from lowrank_rl.evaluation.arenas import ModelArena, SimulatorArena
+from lowrank_rl.evaluation.arenas import LimitsFirst, ModelArena, SimulatorArena
 from lowrank_rl.evaluation.constants import ConstantSearch
-from lowrank_rl.evaluation.matches import Duel
+from lowrank_rl.evaluation.matches import Arena, Duel
 from lowrank_rl.evaluation.plan import Allowances
+from lowrank_rl.evaluation.standing import LEARNED
 from lowrank_rl.learners.replay import ReplayLearner
 from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.plain import ConstantAction
@@ -89,14 +90,14 @@ class Chooser:
         allowances = self.allowances
         standing = allowances.standing
         task = self.learner.task
-        arena = self.arena_leaving(allowances.report_steps).within(allowances.search_steps)
+        arena = self._arena_for_constants()
         taken = self._usual_actions()
         known = standing.alternatives.get("constant")
         earlier = [known.vector] if isinstance(known, ConstantAction) else []
         hints = earlier
         predicted = self.learner.constant_returns(allowances.plan.length) if use_model else None
         if predicted:
-            model = ModelArena(predicted, arena.seeds)
+            model = ModelArena(predicted, self.arena_leaving(0).seeds)
             episodes = allowances.settings.model_search_episodes
             if isinstance(self.learner.policy, NetworkPolicy):
                 episodes = allowances.settings.network_search_episodes
@@ -116,18 +117,21 @@ class Chooser:
         if action is not None and not any(np.array_equal(action, x) for x in earlier):
             self._take_constant(constant_at(action))
 
+    def _arena_for_constants(self) -> Arena:
+        allowances = self.allowances
+        arena = self.arena_leaving(allowances.report_steps).within(allowances.search_steps)
+        return LimitsFirst(arena, self.learner.task.constraints)
+
     def _take_constant(self, constant: ConstantAction) -> None:
         """A constant that is followed gives way only on evidence, as any policy does."""
         standing = self.allowances.standing
         if standing.following == "constant":
             duel = Duel(constant, standing.followed, CONFIDENCE.replace)
-            arena = self.arena_leaving(self.allowances.report_steps)
+            arena = self._arena_for_constants()
             duel.play(arena, self.allowances.settings.fewest_pairs, ends_when_behind=True)
             if not duel.challenger_wins:
                 return
-        if "constant" in (standing.following, *standing.match.episodes):
-            standing.start_match()
-        standing.alternatives["constant"] = constant
+        standing.replace_alternative("constant", constant)
 
     def _usual_actions(self) -> Floats:
         """What the learned policy does in the newest states of real episodes, as vectors."""
@@ -142,16 +146,21 @@ class Chooser:
         """The learned policy challenges an alternative that is followed. Then the others do."""
         standing = self.allowances.standing
         held = standing.following
-        if held and standing.can_play(held) and self.allowances.challenge_pairs:
+        can_challenge = self.allowances.challenge_pairs and self._may_lead(LEARNED)
+        if held and standing.can_play(held) and can_challenge:
             self._challenge_alternative()
         if self.allowances.has_verdict:
-            for name in (standing.plain, "baseline"):
-                if name and name != held and standing.can_play(name):
+            for name in (standing.plain, "baseline", "rule"):
+                if name and name != held and standing.can_play(name) and self._may_lead(name):
                     self._offer_place_to(name)
+
+    def _may_lead(self, name: str) -> bool:
+        """Whether that policy may take the place of the one that is followed."""
+        return name != LEARNED or not self.allowances.plan.is_rule_only
 
     def _challenge_alternative(self) -> None:
         standing = self.allowances.standing
-        is_baseline = standing.following == "baseline"
+        is_baseline = standing.following in ("baseline", "rule")
         needed = CONFIDENCE.overrule if is_baseline else CONFIDENCE.replace
         duel = Duel(standing.learned, standing.followed, needed)
         arena = self.arena_leaving(self.allowances.report_steps)

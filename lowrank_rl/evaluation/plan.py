@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowrank_rl.configuration.evaluator import EvaluatorSettings
+from lowrank_rl.configuration.rules import LimitSettings
 from lowrank_rl.data.store import EPISODES, TransitionStore
 from lowrank_rl.evaluation.standing import Standing
 from lowrank_rl.simulators.sampler import Sampler
@@ -26,6 +27,9 @@ class CallPlan:
         is_reporting: Whether the policy is fixed, so that only the last episodes are left.
         keeps_report: Whether an earlier call's report stands, as this one is too small for its own.
         is_fleet: Whether each step gives many rows, so that learning needs few of the steps.
+        is_limited: Whether there are constraints.
+        is_rule_only: Whether the call only tunes a rule.
+        tuned_until: The agent's count of steps at which the tuning of a rule ends, once it is set.
         rival: The alternative that plays those last episodes too, if there is room for one.
     """
 
@@ -39,6 +43,9 @@ class CallPlan:
     is_reporting: bool = False
     keeps_report: bool = False
     is_fleet: bool = False
+    is_limited: bool = False
+    is_rule_only: bool = False
+    tuned_until: int = 0
     rival: str | None = None
 
 
@@ -80,14 +87,28 @@ class Allowances:
     @property
     def has_verdict(self) -> bool:
         """Whether the call is large enough to compare the policy with an alternative."""
+        if self.standing.has_rule and not (self.plan.is_fleet or self.plan.has_searched):
+            return self.report_pairs >= self.settings.fewest_pairs_with_rule
         return self.report_pairs >= self.settings.fewest_pairs
 
     @property
     def report_steps(self) -> int:
         """Of the policy and its rival. A small call leaves an earlier report as it is."""
         if self.has_verdict:
-            return 2 * self.report_pairs * self.plan.length
-        return 0 if len(self.standing.match) else self.report_pairs * self.plan.length
+            players = 2 + (self.standing.has_rule and not self.plan.is_rule_only)
+            episodes = max(2 * self.report_pairs, players * self.settings.fewest_pairs)
+            return episodes * self.plan.length
+        episodes = min(self.report_pairs, self.settings.fewest_pairs - 1)
+        return 0 if len(self.standing.match) else episodes * self.plan.length
+
+    @property
+    def record_episodes(self) -> int:
+        """The most that a policy plays, to show whether it keeps to the limits."""
+        return max(self.report_pairs, self.settings.fewest_pairs) if self.plan.is_limited else 0
+
+    def margin(self, settings: LimitSettings) -> float:
+        """How far inside a limit to aim, in standard deviations of one episode's total."""
+        return settings.margin / math.sqrt(max(self.report_pairs, self.settings.ample_episodes))
 
     @property
     def challenge_pairs(self) -> int:
@@ -126,7 +147,7 @@ class Allowances:
         if self.plan.is_fleet:
             return self.settings.fleet_search >> self.plan.searches
         episodes = self.settings.shortest_search
-        if self.is_full_search_due:
+        if self.is_full_search_due and not self.plan.is_limited:
             episodes = max(episodes, int(self.settings.search_share * self.report_pairs))
         return episodes >> self.plan.searches
 
@@ -140,9 +161,14 @@ class Allowances:
     def closing_steps(self) -> int:
         """For any search that is still due, the duels with the alternatives, and the report."""
         pairs = 1 if self.has_verdict else 0  # an alternative that is behind plays only once
-        if self.standing.following:
+        if self.standing.following and not self.plan.is_rule_only:
             pairs += self.challenge_pairs
-        return (self.search_episodes + 2 * pairs) * self.plan.length + self.report_steps
+        episodes = self.search_episodes + 2 * pairs
+        if self.plan.is_limited and self.has_verdict:
+            episodes += (
+                self.record_episodes if self.standing.has_rule else 2 * self.settings.fewest_pairs
+            )
+        return episodes * self.plan.length + self.report_steps
 
     def reserve(self, left: int, duels: int) -> int:
         """The steps to hold back from the learner, out of those that the call has left.
@@ -150,8 +176,8 @@ class Allowances:
         `duels` is how many the candidates of the last round are to have.
         """
         steps = self.closing_steps
-        if self.pairs_that_fit(left - steps - 1) > 1:
-            steps += 2 * duels * self.duel_pairs * self.plan.length
+        if self.pairs_that_fit(left - steps - 1) > 1 and not self.plan.is_rule_only:
+            steps += (self.record_episodes or 2 * duels * self.duel_pairs) * self.plan.length
         return min(steps, max(left - 1, 0))
 
 

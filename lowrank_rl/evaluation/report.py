@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from lowrank_rl import _warnings
 from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.evaluation.matches import Match
 from lowrank_rl.evaluation.statistics import interval, unseen_share, worst_tenth
+from lowrank_rl.policies.rule import in_words
 
 NAMES = {
     "random": "random actions",
@@ -22,8 +23,51 @@ NAMES = {
 POLICY = "policy"
 """In a report's match, the name of the player that it is about. The rival has one of `NAMES`."""
 
+CONTENDERS = {"baseline": "today's rule", "rule": "the tuned rule", "learned": "the learned policy"}
+
 _LONGEST_RULE = 400  # characters that are printed
 _MOST_TOTALS = 12  # that are printed
+
+
+class Limit(NamedTuple):
+    """One constraint, as a policy meets it.
+
+    Attributes:
+        limit: The most that the signal's mean total may be.
+        mean: Its mean total in an episode.
+        interval: A 95% interval for that.
+        price: About how much return a unit more of the limit would buy.
+    """
+
+    limit: float
+    mean: float
+    interval: tuple[float, float] | None
+    price: float | None = None
+
+    @property
+    def is_kept(self) -> bool | None:
+        """Whether the interval is within the limit, or `None` if the limit lies inside it."""
+        if self.interval is None or self.interval[0] <= self.limit < self.interval[1]:
+            return None
+        return self.interval[1] <= self.limit
+
+
+class Contender(NamedTuple):
+    """Today's rule, the tuned rule or the learned policy, on the same episodes as the others.
+
+    Attributes:
+        mean_return: What it earns.
+        gain: Its mean return less that of today's rule.
+        gain_interval: A 95% interval for that.
+        feasible: As in `Report`.
+        is_followed: Whether `predict` follows it.
+    """
+
+    mean_return: float
+    gain: float
+    gain_interval: tuple[float, float] | None
+    feasible: bool | None
+    is_followed: bool
 
 
 @dataclass(frozen=True)
@@ -45,6 +89,10 @@ class Report:
         totals: For each number in the env's `info`, its sum over each of those episodes.
         worst_tenth: The mean of the worst tenth of the returns, given ten or more.
         constant: The constant action in words, where that is the alternative.
+        limits: For each constraint, the policy's total beside it.
+        feasible: Whether the intervals show that it keeps to all of them, or that it passes one.
+        parameters: Those of the tuned rule, where the baseline is a `Rule`.
+        contenders: With a `Rule`, the figures of `"baseline"`, `"rule"` and `"learned"`.
     """
 
     mean_return: float | None = None
@@ -60,6 +108,10 @@ class Report:
     totals: dict[str, tuple[float, ...]] = field(default_factory=dict, repr=False, hash=False)
     worst_tenth: float | None = None
     constant: str | None = None
+    limits: dict[str, Limit] = field(default_factory=dict, hash=False)
+    feasible: bool | None = None
+    parameters: dict[str, float] | None = field(default=None, hash=False)
+    contenders: dict[str, Contender] = field(default_factory=dict, hash=False)
 
     def __str__(self) -> str:
         lines = [f"Verdict: {self._verdict_in_words()}."]
@@ -74,7 +126,13 @@ class Report:
             lines.append(f"Advantage: {_shown(self.advantage, self.advantage_interval)}.")
         if self.constant:
             lines.append(f"The best constant action that was found: {self.constant}.")
-        if self.totals:
+        if self.contenders:
+            lines += ["Side by side:", *self._contenders_in_words()]
+        if self.parameters:
+            lines.append(f"The tuned rule has {in_words(self.parameters)}.")
+        if self.limits:
+            lines += ["Limits on the mean total in an episode:", *self._limits_in_words()]
+        if self.totals.keys() - self.limits.keys():
             lines += ["Mean totals of info in an episode:", *self._totals_in_words()]
         if self.rule and len(self.rule) <= _LONGEST_RULE:
             lines += ["Policy:", textwrap.indent(self.rule, "  ")]
@@ -86,10 +144,35 @@ class Report:
         link = ", against" if self.verdict == "unclear" else " than"
         return f"{self.verdict}{link} {NAMES[self.against]}"
 
+    def _contenders_in_words(self) -> list[str]:
+        lines = []
+        for name, each in self.contenders.items():
+            parts = [f"{each.mean_return:.4g}"]
+            if name != "baseline":
+                parts.append(f"a gain of {_shown(each.gain, each.gain_interval)}")
+            if each.feasible is not None:
+                parts.append("feasible" if each.feasible else "infeasible")
+            if each.is_followed:
+                parts.append("followed")
+            lines.append(f"  {CONTENDERS[name]}: {', '.join(parts)}")
+        return lines
+
+    def _limits_in_words(self) -> list[str]:
+        states = {True: "within", False: "above", None: "not surely within"}
+        lines = []
+        for name, each in self.limits.items():
+            line = f"  {name}: {_shown(each.mean, each.interval)}, "
+            line += f"{states[each.is_kept]} {each.limit:g}"
+            if each.price:
+                line += f"; a unit more of the limit would earn about {each.price:.2g}"
+            lines.append(line)
+        return lines
+
     def _totals_in_words(self) -> list[str]:
         lines = [
-            f"  {name}: {_shown(float(np.mean(sums)), _known_interval(sums))}"
+            f"  {name}: {_shown(float(np.mean(sums)), known_interval(sums))}"
             for name, sums in list(self.totals.items())[:_MOST_TOTALS]
+            if name not in self.limits
         ]
         if len(self.totals) > _MOST_TOTALS:
             lines.append(f"  and {len(self.totals) - _MOST_TOTALS:,} more, in totals")
@@ -102,7 +185,7 @@ def _shown(mean: float, ends: tuple[float, float] | None) -> str:
     return f"{mean:.4g} ({CONFIDENCE.report:.0%} interval {ends[0]:.4g} to {ends[1]:.4g})"
 
 
-def _known_interval(
+def known_interval(
     values: Sequence[float], unseen_loss: float = 0, room: tuple[float, float] = (0, 0)
 ) -> tuple[float, float] | None:
     """Values that all tie show no spread, so a share of others may lie up to `room` from them."""
@@ -122,7 +205,7 @@ def verdict_of(low: float, high: float) -> Literal["better", "unclear", "worse"]
 
 def rival_in(match: Match) -> str | None:
     """The name of the alternative that has played a report's match, if one has."""
-    return next((name for name in match.episodes if name != POLICY), None)
+    return next((name for name in match.episodes if name in NAMES), None)
 
 
 def report_of(
@@ -148,7 +231,7 @@ def report_of(
     room = (possible[0] - min(returns), possible[1] - max(returns)) if possible else (0, 0)
     alone = Report(
         mean_return=float(np.mean(returns)),
-        return_interval=_known_interval(returns, unseen_loss, room),
+        return_interval=known_interval(returns, unseen_loss, room),
         episodes=len(returns),
         findings=said,
         returns=tuple(returns),
@@ -158,7 +241,7 @@ def report_of(
     if (rival := rival_in(match)) is None:
         return alone
     gains = match.gains(POLICY, rival)
-    ends = _known_interval(gains, unseen_loss, room)
+    ends = known_interval(gains, unseen_loss, room)
     verdict = verdict_of(*ends) if ends else "unclear"
     if ends and np.mean(gains) and verdict_of(*interval(gains)) == "unclear":
         said += (_episodes_needed(gains),)

@@ -10,6 +10,7 @@ from lowrank_rl._findings import Finding
 from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.store import EPISODES, Transitions, TransitionStore
+from lowrank_rl.evaluation import contenders, limits
 from lowrank_rl.evaluation.blind_spots import possible_returns, steps_of, worst_long_episode
 from lowrank_rl.evaluation.losses import missed_losses
 from lowrank_rl.evaluation.matches import Match
@@ -19,18 +20,62 @@ from lowrank_rl.evaluation.standing import Standing
 from lowrank_rl.evaluation.statistics import confidence_in_gain, interval, standard_error
 from lowrank_rl.export import words
 from lowrank_rl.policies.plain import ConstantAction
+from lowrank_rl.rules.tuner import Tuner
 
 _WORTH_SAYING = 0.05  # a gain of the last policy, as a share of the advantage
 
 
+Sides = tuple[SpaceColumns, SpaceColumns]
+
+
 def report(
-    allowances: Allowances, store: TransitionStore, sides: tuple[SpaceColumns, SpaceColumns] | None
+    allowances: Allowances, store: TransitionStore, tuner: Tuner | None, sides: Sides | None
 ) -> Report:
     """Report on the policy that is followed. `sides` name the states and the actions."""
     standing = allowances.standing
+    constraints = standing.learned.task.constraints
+    verdict = standing.logged.get(standing.following) if standing.following else standing.offline
+    record = standing.records.get(standing.followed_name)
+    prices = record.prices if record else []
+    if tuner and standing.following == "rule":
+        prices = tuner.prices
+    if verdict and not len(standing.match):
+        found = (
+            verdict.report([each.text for each in standing.findings], sides) if sides else Report()
+        )
+        found = limits.of_log(found, record, standing.records.get("behaviour"), constraints, prices)
+        shown = contenders.in_log(standing)
+    else:
+        found = _of_episodes(allowances, store, sides)
+        largest = (
+            store.all("signals").known("signals").max(axis=0, initial=0) if constraints else []
+        )
+        found = limits.of_match(found, standing.match, constraints, prices, largest)
+        shown = contenders.in_match(standing)
+    if tuner is None:
+        return found
+    said = tuple(map(_warnings.capitalised, _of_tuning(tuner)))
+    parameters = tuner.tuned_rule.parameters
+    return replace(found, parameters=parameters, contenders=shown, findings=found.findings + said)
+
+
+def _of_tuning(tuner: Tuner) -> list[str]:
+    said = []
+    if failures := np.count_nonzero(~tuner.played.has_worked):
+        said.append(
+            f"{failures:,} of the {tuner.played.size:,} settings that were played failed, and were "
+            f"passed over. The first was {tuner.failure}; narrow the bounds to leave them out"
+        )
+    pairs = zip(tuner.space.parameters.items(), tuner.best, tuner.space.today, strict=True)
+    at_bounds = [k for (k, x), best, today in pairs if best != today and best in (x.low, x.high)]
+    if at_bounds:
+        said.append(f"the tuned {' and '.join(at_bounds)} ended on a bound; wider ones may pay")
+    return said
+
+
+def _of_episodes(allowances: Allowances, store: TransitionStore, sides: Sides | None) -> Report:
+    standing = allowances.standing
     match = standing.match
-    if sides and standing.offline and not (standing.following or len(match)):
-        return standing.offline.report([each.text for each in standing.findings], sides)
     rival = rival_in(match)
     gains = match.gains(POLICY, rival) if rival else []
     episodes = match.episodes.get(POLICY, [])
@@ -53,7 +98,7 @@ def report(
         if allowances.plan.is_table and interval(discounted)[1] >= 0:
             found = replace(found, verdict="unclear")
             said.append(_gamma_is_short(rival, standing.learned.task.discount))
-        else:
+        elif not standing.learned.task.constraints:
             said.append(_WORSE.text)
     if rival:
         said += _spread_over_entities(played, match, rival)
@@ -76,6 +121,7 @@ _OTHER_BASELINE = (
     "the figures are from the baseline that the agent had when it was saved, and the one passed to "
     "load acts otherwise; learn on, or pass the new one to lowrank_rl.evaluate"
 )
+_UNBEATEN_RULE = "nothing has been shown to beat today's rule, so the agent follows that; learn on"
 _WORSE = Finding(
     "worse",
     "the policy earned less than the alternative on the report's episodes. Those never choose a "
@@ -87,10 +133,18 @@ _WORSE = Finding(
 def findings(standing: Standing, verdict: str) -> list[Finding]:
     """The learner's findings, and those on what the agent follows."""
     found = list(standing.findings)
-    if standing.following:
+    if standing.has_rule and standing.following == "baseline":
+        found.append(Finding("following", _UNBEATEN_RULE, False))
+    elif standing.following and standing.following != "rule":
         spoils = standing.following != "baseline"
-        found.append(Finding("following", _fallback(standing.following, standing.contest), spoils))
-    if verdict == "worse":
+        found.append(
+            Finding(
+                "following",
+                _fallback(standing.following, standing.contest, bool(standing.records)),
+                spoils,
+            )
+        )
+    if verdict == "worse" and not standing.learned.task.constraints:
         found.append(_WORSE)
     return found
 
@@ -112,13 +166,18 @@ def _spread_over_entities(played: Transitions, match: Match, rival: str) -> list
     ]
 
 
-def _fallback(following: str, gains: list[float]) -> str:
+def _fallback(following: str, gains: list[float], has_limits: bool) -> str:
     """Say why an alternative is followed. `gains` are the learned policy's on it."""
     seen = ""
     if gains:
         mean = float(np.mean(gains))
         direction = "more" if mean > 0 else "less"
         seen = f" (it earned {abs(mean):.3g} {direction} an episode, on {len(gains)} shared ones)"
+    if has_limits and not gains:
+        return (
+            f"the agent follows {NAMES[following]}, as no learned policy has been shown both to "
+            "keep to the limits and to beat it; learn on"
+        )
     if following == "baseline":
         return (
             f"the learned policy has not been shown to beat your baseline{seen}, so the agent "

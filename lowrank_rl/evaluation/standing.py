@@ -1,5 +1,7 @@
 """What the evaluator knows between calls: which policy is followed, and why."""
 
+import copy
+import dataclasses
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -8,13 +10,19 @@ from lowrank_rl._findings import Finding
 from lowrank_rl._types import Arrays
 from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.evaluation.decisions import DecisionVerdict
+from lowrank_rl.evaluation.feasibility import Record
 from lowrank_rl.evaluation.matches import Match
 from lowrank_rl.evaluation.offline import OfflineVerdict
+from lowrank_rl.evaluation.pricing import Prices
 from lowrank_rl.policies.policy import Policy, restored_policy, saved_policy
-from lowrank_rl.policies.user import Baseline
+from lowrank_rl.policies.user import Baseline, TunedRule
+from lowrank_rl.rules.tuner import Tuner
 from lowrank_rl.spaces.task import Task
 
-_NOT_PLAIN = "learned", "candidates", "alternatives", "match", "offline"
+LEARNED = "learned"
+"""The learned policy's name, beside those of the alternatives."""
+
+_NOT_PLAIN = "learned", "candidates", "alternatives", "match", "offline", "logged"
 
 
 @dataclass
@@ -23,7 +31,8 @@ class Standing:
 
     Attributes:
         learned: The best of the learner's policies so far.
-        alternatives: `"random"`, and where there are such, `"constant"` and `"baseline"`.
+        alternatives: `"random"`, and where there are such, `"constant"`, `"baseline"` and
+            `"rule"`, which is the baseline with tuned parameters.
         candidates: The learner's newest policies, best first, until they have been weighed.
         following: The name of the alternative that is followed in place of `learned`, if one is.
         plain: Which of `"constant"` and `"random"` did better in the last search, if there was one.
@@ -40,6 +49,10 @@ class Standing:
         findings: Of the learner's last fit.
         warned: The names of the findings that have been raised as warnings.
         offline: What a log says of `learned`.
+        logged: What it says of the baseline and of the tuned rule, by their names.
+        has_rule: Whether the baseline has parameters to tune.
+        records: With limits, what each policy has done in the episodes that chose it, by its name.
+        prices: With limits, those at which the next policy is learned.
     """
 
     learned: Policy
@@ -60,6 +73,29 @@ class Standing:
     findings: list[Finding] = field(default_factory=list)
     warned: list[str] = field(default_factory=list)
     offline: OfflineVerdict | DecisionVerdict | None = None
+    logged: dict[str, OfflineVerdict] = field(default_factory=dict)
+    has_rule: bool = False
+    records: dict[str, Record] = field(default_factory=dict)
+    prices: Prices = field(default_factory=Prices)
+
+    @property
+    def followed_name(self) -> str:
+        """The name of the policy that `predict` follows."""
+        return self.following or LEARNED
+
+    @property
+    def verdicts_of_log(self) -> dict[str, OfflineVerdict]:
+        """What a log says of today's rule, the tuned rule and the learned policy, in that order."""
+        found = {name: self.logged[name] for name in ("baseline", "rule") if name in self.logged}
+        return found | ({LEARNED: self.offline} if isinstance(self.offline, OfflineVerdict) else {})
+
+    @property
+    def others(self) -> dict[str, Policy]:
+        """With a rule, those that the report shows beside the followed policy and its rival."""
+        found = {LEARNED: self.learned} if self.adopted_at and self.has_rule else {}
+        if self.can_play("rule"):
+            found["rule"] = self.alternatives["rule"]
+        return {name: each for name, each in found.items() if name != self.followed_name}
 
     @property
     def followed(self) -> Policy:
@@ -98,14 +134,56 @@ class Standing:
         self.adopted_at = samples
         self.is_tested = is_tested
         self.offline = None
+        self.records.pop(LEARNED, None)
+        if self.following:
+            self.match.episodes.pop(LEARNED, None)
         if not self.following:
             self.start_match()
+
+    def adopt_from_log(
+        self,
+        policy: Policy,
+        samples: int,
+        verdict: OfflineVerdict | DecisionVerdict | None,
+        findings: list[Finding],
+    ) -> None:
+        """The same for a policy that has played no real episode, with what a log says of it."""
+        self.adopt(policy, samples, is_tested=False)
+        self.offline = verdict
+        self.findings = findings
+        self.candidates = []
+        self.progress = []
+
+    def take_tuned_rule(self, tuner: Tuner) -> None:
+        """Make the tuner's best the alternative `"rule"`, unless that is still today's rule."""
+        policy = TunedRule.of(tuner.task, tuner.tuned_rule) if tuner.has_moved else None
+        self.replace_alternative("rule", policy)
+        if policy is None and self.following == "rule":
+            self.follow("baseline")
+
+    def replace_alternative(self, name: str, policy: Policy | None) -> None:
+        """Put another policy, or none, in an alternative's place, and drop what the old one did."""
+        if name in (self.following, *self.match.episodes):
+            self.start_match()
+        self.records.pop(name, None)
+        self.logged.pop(name, None)
+        self.alternatives.pop(name, None)
+        if policy is not None:
+            self.alternatives[name] = policy
 
     def follow(self, alternative: str | None) -> None:
         """Follow an alternative, or with `None` the learned policy."""
         if alternative != self.following:
             self.following = alternative
             self.start_match()
+
+    def copy(self) -> Self:
+        """Give one that can be changed without changing this. The policies are shared."""
+        containers: dict[str, Any] = {
+            k: copy.copy(x) for k, x in vars(self).items() if isinstance(x, list | dict)
+        }
+        match = Match(dict(self.match.episodes))
+        return dataclasses.replace(self, **containers, match=match, prices=copy.copy(self.prices))
 
     def start_match(self) -> None:
         """Drop the report's episodes."""
@@ -118,6 +196,7 @@ class Standing:
         header = {name: value for name, value in vars(self).items() if name not in _NOT_PLAIN}
         header["alternatives"] = list(self.alternatives)
         header["candidates"] = len(self.candidates)
+        header["prices"] = dataclasses.asdict(self.prices)
         header["match"] = self.match.episodes
         waiting = {f"candidate{place}": each for place, each in enumerate(self.candidates)}
         arrays = Arrays()
@@ -127,6 +206,10 @@ class Standing:
         if self.offline:
             header["offline"], own = self.offline.saved()
             arrays |= _files.prefixed("offline", own)
+        header["logged"] = {}
+        for name, verdict in self.logged.items():
+            header["logged"][name], own = verdict.saved()
+            arrays |= _files.prefixed(f"logged.{name}", own)
         return header, arrays
 
     @classmethod
@@ -146,6 +229,11 @@ class Standing:
             **{name: value for name, value in header.items() if name not in _NOT_PLAIN},
         )
         found.findings = [Finding(*each) for each in header["findings"]]
+        found.records = {name: Record(*each) for name, each in header.get("records", {}).items()}
+        found.prices = Prices(**header.get("prices", {}))
+        for name, saved in header.get("logged", {}).items():
+            own = _files.section(f"logged.{name}", arrays)
+            found.logged[name] = OfflineVerdict.restored(saved, own)
         if "offline" in header:
             own = _files.section("offline", arrays)
             kind = OfflineVerdict if "estimate" in header["offline"] else DecisionVerdict

@@ -1,6 +1,6 @@
 """Play real episodes with any policy, and compare it with an alternative on the same seeds."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,8 @@ from lowrank_rl.configuration.evaluator import EvaluatorSettings
 from lowrank_rl.data.columns import SpaceColumns
 from lowrank_rl.data.naming import Naming
 from lowrank_rl.envs.indexed import IndexedEnv
+from lowrank_rl.evaluation import limits
+from lowrank_rl.evaluation.arenas import LimitsFirst
 from lowrank_rl.evaluation.constants import ConstantSearch
 from lowrank_rl.evaluation.matches import Arena, Match, PlayedEpisode
 from lowrank_rl.evaluation.report import POLICY, Report, report_of
@@ -26,6 +28,7 @@ from lowrank_rl.representation.allowed import nearest_allowed
 from lowrank_rl.simulators.action_masks import MaskReader
 from lowrank_rl.simulators.rollouts import add_numbers
 from lowrank_rl.spaces.codec import Codec
+from lowrank_rl.spaces.constraints import Constraints
 from lowrank_rl.spaces.problem import spaces_of
 
 Player = Callable[[Prompt, Bools | None], tuple[Any, Any]]
@@ -38,7 +41,13 @@ _PILOT_SHARE = 0.1  # of the episodes, on which the policy shows its usual actio
 
 
 def evaluate(
-    env: Env, policy: Any, *, episodes: int = 30, baseline: Any = None, seed: int | None = None
+    env: Env,
+    policy: Any,
+    *,
+    episodes: int = 30,
+    baseline: Any = None,
+    constraints: Mapping[str, float] | None = None,
+    seed: int | None = None,
 ) -> Report:
     """Play real episodes, and report what a policy earns and whether that beats an alternative.
 
@@ -50,13 +59,17 @@ def evaluate(
         episodes: How many the policy plays, and the alternative too, from the same seeds.
         baseline: The alternative, in either form. Without one, about as many episodes again go to
             finding the best of random actions and the constant ones.
+        constraints: As for `LoRaPI`. An agent's own are the default.
         seed: The env is reset with `seed * episodes`, the next number, and so on. `None` is as 0.
     """
     old_api.require_env(env)
     given = None if baseline is None else UserPolicy(baseline, "baseline")
     count = _checks.whole("episodes", episodes, most=MOST_EPISODES)
     first = count * _checks.whole("seed", seed or 0, least=0)
-    return EnvArena(env, policy).compared(policy, given, range(first, first + count))
+    arena = EnvArena(env, policy)
+    if constraints is not None:
+        arena.constraints = Constraints.of(constraints)
+    return arena.compared(policy, given, range(first, first + count))
 
 
 class EnvArena(Arena):
@@ -66,6 +79,9 @@ class EnvArena(Arena):
         env: What is played.
         agent: The policy that it is made for.
         endless_steps: Where an episode is cut, if nothing limits it.
+
+    Attributes:
+        constraints: That the report is about. They are the agent's at first.
     """
 
     def __init__(self, env: Env, agent: Any, endless_steps: int = _STEPS_WITHOUT_LIMIT) -> None:
@@ -79,6 +95,9 @@ class EnvArena(Arena):
         self._known_limit = periods or wrappers.time_limit(env)
         self._env = env.unwrapped if self._past_limit else env
         self._limit = self._known_limit or endless_steps
+        self.constraints = Constraints()
+        if isinstance(agent, Agent):
+            self.constraints = learner_of(agent).task.constraints
         self._has_cut = False
         self._masks: MaskReader | None = None
         self._next_seed = 0
@@ -130,7 +149,8 @@ class EnvArena(Arena):
                 f"episodes were cut after {self._limit:,} steps, since the env did not end them; "
                 "wrap it in gymnasium.wrappers.TimeLimit to choose their length"
             )
-        return replace(report_of(match, findings), constant=constant)
+        found = limits.of_match(report_of(match, findings), match, self.constraints)
+        return replace(found, constant=constant)
 
     def _player(self, policy: UserPolicy) -> Player:
         return lambda prompt, _: policy(prompt, self._codec)
@@ -143,7 +163,10 @@ class EnvArena(Arena):
         reach = 2 * np.abs(taken).max(axis=0)
         low = np.where(is_bounded, codec.low, np.maximum(codec.low, -reach))
         high = np.where(is_bounded, codec.high, np.minimum(codec.high, reach))
-        search = ConstantSearch(self, codec.within(low, high), lambda x: _constant_player(codec, x))
+        arena = LimitsFirst(self, self.constraints)
+        search = ConstantSearch(
+            arena, codec.within(low, high), lambda x: _constant_player(codec, x)
+        )
         evaluator = evaluator_of(policy) if isinstance(policy, Agent) else None
         known = evaluator.standing.alternatives.get("constant") if evaluator else None
         hints = [known.vector] if isinstance(known, ConstantAction) else []
@@ -178,6 +201,8 @@ class EnvArena(Arena):
             observation, reward, terminated, truncated, info = self._env.step(action)
             total += float(np.asarray(reward).item())
             add_numbers(info_totals, info)
+            if self.constraints:
+                self.constraints.signals_in(info)
             if terminated or (truncated and not self._past_limit):
                 break
         else:

@@ -31,7 +31,7 @@ def rule(policy: Policy, states: SpaceColumns, actions: SpaceColumns, masked: bo
         found: str | None = f"always {_shown(actions, policy.action)}"
     elif isinstance(policy, ActorCritic) and not states.codec.numbered:
         found = _linear(policy, states, actions)
-    elif states.codec.numbered and policy.kind not in ("baseline", "random"):
+    elif states.codec.numbered and policy.kind not in ("baseline", "rule", "random"):
         return _table(policy, states, actions) if not policy.task.periods else None
     else:
         return None

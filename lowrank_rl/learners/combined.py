@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from lowrank_rl import _files
 from lowrank_rl._types import Arrays, Floats, Ints
 from lowrank_rl.data.holdout import Holdout
-from lowrank_rl.data.store import ANSWERS, EPISODES, LOGS, Transitions, TransitionStore
+from lowrank_rl.data.store import ANSWERS, EPISODES, LOGS
 from lowrank_rl.learners import schedule
 from lowrank_rl.learners.learner import Summary
 from lowrank_rl.learners.lowrank_q.learner import LowRankQLearner
@@ -25,16 +25,15 @@ from lowrank_rl.numerics.factored_matrix import row_blocks
 from lowrank_rl.policies.actor_critic import ActorCritic
 from lowrank_rl.policies.policy import Policy
 from lowrank_rl.policies.table import TablePolicy
+from lowrank_rl.representation import as_vectors
 from lowrank_rl.representation.observed import Observed
 from lowrank_rl.simulators.rollouts import Behaviour, TimeStep
 from lowrank_rl.simulators.sampler import Sampler
 from lowrank_rl.spaces.codec import Codec
-from lowrank_rl.spaces.problem import Spaces
 from lowrank_rl.spaces.task import Task
 
 _FEWEST_STATES = 200
 _PLENTY = 20  # samples a pair, from which the table needs no help
-_NEWEST = 60_000  # rows of each source that the model may see
 _PROBES = 4000
 _DRAWS = 8
 
@@ -55,13 +54,7 @@ class CombinedLearner(LowRankQLearner):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        codecs = (Codec(x.description, x.name) for x in (task.spaces.states, task.spaces.actions))
-        plain = replace(self.settings, most_lags=0, most_levels=0)
-        configuration = replace(task.configuration, vectors=plain, left_out=("network",))
-        spaces = Spaces(*codecs)  # type: ignore[arg-type]
-        self._vectors = VectorLearner(
-            replace(task, spaces=spaces, mask=None, configuration=configuration, entities=1)
-        )
+        self._vectors = VectorLearner(as_vectors.task_of(task))
         self._answer: PolicyTable | None = None
 
     def table(self) -> PolicyTable:
@@ -105,17 +98,6 @@ class CombinedLearner(LowRankQLearner):
     def _codecs(self) -> tuple[Codec, Codec]:
         return self.task.spaces.states, self.task.spaces.actions
 
-    def _as_vectors(self, steps: Transitions) -> Transitions:
-        states, actions = self._codecs
-        mask = self.task.mask
-        return steps._replace(
-            states=states.vectors_at(steps.states),
-            actions=actions.vectors_at(steps.actions),
-            next_states=states.vectors_at(steps.next_states),
-            masks=None if mask is None else mask[steps.states],
-            next_masks=None,
-        )
-
     def fit(self, collected: Any, last: bool) -> Any:
         """The table's structure and, unless the table has plenty, the dynamics model."""
         if (structure := super().fit(collected, last)) is None:
@@ -127,11 +109,11 @@ class CombinedLearner(LowRankQLearner):
 
     def _share_samples(self) -> None:
         """Once there are episodes to go by, pairs from anywhere would only distract the model."""
-        parts = {source: self.store.of(source) for source in self.store.sources}
-        if self._answer and self.store.count(EPISODES) >= 2 * schedule.FIRST_ROUND:
-            parts = {k: x for k, x in parts.items() if x.steps is not None or k in (LOGS, ANSWERS)}
-        newest = {k: self._as_vectors(x.select(slice(-_NEWEST, None))) for k, x in parts.items()}
-        self._vectors.store = TransitionStore(self._vectors.task.spaces).having(newest)
+        store = self.store
+        sources = store.sources
+        if self._answer and store.count(EPISODES) >= 2 * schedule.FIRST_ROUND:
+            sources = [x for x in sources if store.of(x).steps is not None or x in (LOGS, ANSWERS)]
+        self._vectors.store = as_vectors.store_of(store, self.task, sources)
 
     def improve(self, model: Any) -> Summary:
         """Both learners improve. The model's policy comes first or second."""
@@ -215,7 +197,8 @@ class CombinedLearner(LowRankQLearner):
         """See `ReplayLearner`."""
         if not self._answer:
             return super().estimates(candidates, held)
-        episodes, answers = map(self._as_vectors, (held.episodes, held.answers))
+        episodes = as_vectors.steps_of(held.episodes, self.task)
+        answers = as_vectors.steps_of(held.answers, self.task)
         found = self._vectors.estimates((), held._replace(episodes=episodes, answers=answers))
         states, actions = self._codecs
         return [
@@ -229,6 +212,12 @@ class CombinedLearner(LowRankQLearner):
             )
             for place, (policy, each) in enumerate(found)
         ]
+
+    def estimate(self, policy: Policy, held: Holdout) -> GainEstimate:
+        """See `ReplayLearner`. The newest answer is replayed in the model that it came from."""
+        if self._answer and policy is self.policy:
+            return self.estimates((policy,), held)[0][1]
+        return super().estimate(policy, held)
 
     def state(self) -> Arrays:
         """Both learners'. The table is the answer, whichever of them gave it."""

@@ -96,7 +96,16 @@ class ReplayLearner(Learner):
         """See `Learner`."""
         while budget.left > 0:
             end = (now := self.store.chosen) + budget.left
-            yield schedule.next_stop(now, end, self.growth(end), self.first_round) - now
+            if self.task.constraints:
+                yield self._priced_round(end, budget.left)
+            else:
+                yield schedule.next_stop(now, end, self.growth(end), self.first_round) - now
+
+    def _priced_round(self, end: int, left: int) -> int:
+        """Each round tries other prices, so all are alike. Its policy then plays as many steps."""
+        count = max(end // (2 * self.task.configuration.limits.rounds), 1)
+        count = max(count, self.first_round if not self.fitted else self.first_round // 3)
+        return left if left < 2 * count else count
 
     @property
     def first_round(self) -> int:
@@ -111,8 +120,10 @@ class ReplayLearner(Learner):
 
     @property
     def is_due(self) -> bool:
-        """Whether enough has changed since the last fit."""
-        return schedule.is_due(len(self.store), self.fitted, self.own)
+        """Whether enough has changed since the last fit. With limits, the prices have."""
+        return bool(self.task.constraints) or schedule.is_due(
+            len(self.store), self.fitted, self.own
+        )
 
     def collect(self, sampler: Sampler, count: int) -> Any:
         """Episodes of the policy, and then roll-outs that branch from some of their states."""

@@ -70,6 +70,10 @@ class Model(ABC):
         `states` makes them from observations, and its `advanced` moves them on by a change.
         """
 
+    def refitted(self, samples: Samples, task: Task) -> Self:
+        """Fit other samples with the same `state_map` and `actions`, as to predict a signal."""
+        raise NotImplementedError(f"The model {self.name!r} cannot predict a constraint's signal.")
+
     def widened(self, observations: Floats) -> Self:
         """The same model, whose states may go some way beyond the range of the observations."""
         return self

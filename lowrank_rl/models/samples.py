@@ -131,6 +131,10 @@ class Samples:
         rows = np.flatnonzero((self.steps.known("noise_ids") == 0) & (self.observed.steps >= 0))
         return rows if len(rows) else np.arange(len(self.draws))
 
+    def of_signal(self, place: int) -> "Samples":
+        """The same samples, with one of the signals as their reward."""
+        return replace(self, steps=self.steps.of_signal(place))
+
     def with_past(self, lags: int) -> "Samples":
         """Those whose last few steps are known."""
         return self.select(self.depth >= lags) if lags else self

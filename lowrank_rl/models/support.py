@@ -109,6 +109,15 @@ class FleetSupport:
         return np.asarray(np.clip((distances - 1) / 2, 0, 1).reshape(len(states), -1).mean(axis=1))
 
 
+def support_of(
+    samples: Samples, state_map: StateMap, actions: Actions, view: RowView | None, task: Task
+) -> Support | FleetSupport:
+    """Give the kind that suits a model with these states and actions."""
+    if view is not None and len(view.entities) > 1:
+        return FleetSupport.of(samples, view, task.rng)
+    return Support.of(samples, state_map, actions, task)
+
+
 def _pairs(view: RowView, states: Floats, actions: Floats) -> Floats:
     pairs = np.dstack([view.rows(states), view.inputs(actions)])
     return pairs.reshape(-1, pairs.shape[-1])

@@ -40,6 +40,8 @@ class EpisodeSearch(Optimizer):
         chosen = sampler.store.chosen
         if not isinstance(leader, ActorCritic) or chosen < settings.search_after:
             return []
+        if self.task.constraints:  # it would seek the return alone
+            return []
         total = chosen + sampler.budget.left + sampler.budget.reserved
         longest = total // settings.search_episodes
         length = min(filter(None, [self.task.periods, sampler.episode_limit, longest]))

@@ -19,13 +19,13 @@ from lowrank_rl.experiments import tables
 from lowrank_rl.grids.discretize import Discretize
 from lowrank_rl.learners.replay import ReplayLearner
 from lowrank_rl.learners.tables import TableLearner
-from lowrank_rl.plots import panels, reports, views
+from lowrank_rl.plots import panels, reports, rules, views
 from lowrank_rl.plots.figures import saved, with_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["learning_curves", "leverage", "policy", "report", "spectrum", "values"]
+__all__ = ["learning_curves", "leverage", "parameters", "policy", "report", "spectrum", "values"]
 
 _SHOWN_VALUES = 30
 
@@ -135,6 +135,28 @@ def report(agent: Agent, path: PathLike | None = None) -> "Figure":
     if found.totals:
         reports.totals(axes[3], found)
     figure.suptitle(str(found).splitlines()[0])
+    return saved(figure, path)
+
+
+def parameters(agent: Agent, path: PathLike | None = None) -> "Figure":
+    """How the return of a `Rule` depends on each parameter, with the others as tuned."""
+    evaluator = evaluator_of(agent)
+    tuner = evaluator.tuner if evaluator else None
+    if tuner is None or (surrogate := tuner.surrogate()) is None:
+        raise ValueError(
+            f"{agent!r} has tuned no rule; pass baseline=lowrank_rl.Rule(...), and learn or tell."
+        )
+    figure, every = with_panels(len(tuner.best))
+    changes = np.hstack([rules.profile(x, tuner, surrogate, i) for i, x in enumerate(every)])
+    margin = 0.1 * np.ptp(changes) or 1
+    for axes in every:  # one scale shows which parameters matter
+        axes.set_ylim(changes.min() - margin, changes.max() + margin)
+    figure.supylabel("change in the return of an episode", fontsize="medium")
+    lines = {k: x for axes in every for x, k in zip(*axes.get_legend_handles_labels(), strict=True)}
+    columns = 3 * min(len(every), 2)
+    figure.legend(
+        lines.values(), lines, loc="outside lower center", ncols=columns, fontsize="small"
+    )
     return saved(figure, path)
 
 

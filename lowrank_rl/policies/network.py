@@ -1,7 +1,7 @@
 """A policy that is a neural network, which all entities share."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -55,7 +55,7 @@ class NetworkPolicy(ModelPolicy):
     kind = "network"
     task: Task
     state_map: StateMap
-    view: RowView
+    view: RowView = field()
     actor: Weights
     traits: Floats
     fills_blanks: bool = False

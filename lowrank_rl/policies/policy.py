@@ -11,6 +11,7 @@ from lowrank_rl.data.store import Transitions
 from lowrank_rl.numerics.graph import Tensor
 from lowrank_rl.representation.actions import Actions
 from lowrank_rl.representation.observed import Observed
+from lowrank_rl.representation.rows import RowView
 from lowrank_rl.representation.states import StateMap
 from lowrank_rl.simulators.rollouts import Behaviour
 from lowrank_rl.spaces.task import Task
@@ -79,10 +80,12 @@ class ModelPolicy(Policy):
     Attributes:
         state_map: What a state is.
         actions: What its scores mean.
+        view: If its model was a network, how that saw states and actions as rows.
     """
 
     state_map: StateMap
     actions: Actions
+    view: RowView | None = None
 
     @property
     def lags(self) -> int:

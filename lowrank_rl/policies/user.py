@@ -8,6 +8,7 @@ import numpy as np
 
 from lowrank_rl._types import Arrays, Bools
 from lowrank_rl.policies.policy import Policy
+from lowrank_rl.policies.rule import Rule
 from lowrank_rl.representation.allowed import nearest_allowed
 from lowrank_rl.representation.observed import Observed
 from lowrank_rl.simulators.rollouts import Behaviour, TimeStep
@@ -44,7 +45,7 @@ class UserPolicy:
     """
 
     def __init__(self, given: Any, name: str) -> None:
-        self._function = given
+        self.given = given
         self._predict: Any = getattr(given, "predict", None)
         if not callable(self._predict or given) or inspect.isclass(given):
             raise TypeError(
@@ -52,7 +53,7 @@ class UserPolicy:
                 "object with predict(observation)."
             )
         self._parameters = _parameters(self._predict)
-        self._takes_batches: bool | None = None
+        self._takes_batches: bool | None = False if isinstance(given, Rule) else None
 
     def __call__(self, prompt: Prompt, actions: Codec | None) -> tuple[Any, Any]:
         """Give the action, and the state for the next step.
@@ -62,7 +63,7 @@ class UserPolicy:
             actions: The action space, unless its elements are no numbers.
         """
         if self._predict is None:
-            return self._function(prompt.observation), None
+            return self.given(prompt.observation), None
         if actions is None:
             return self._for_one(prompt, actions)
         if self._takes_batches is None:
@@ -211,6 +212,21 @@ class Baseline(Policy):
     def from_arrays(cls, task: Task, arrays: Arrays) -> Self:
         """See `Policy`."""
         return cls(task, None)
+
+
+class TunedRule(Baseline):
+    """The user's rule with other values of its parameters."""
+
+    kind = "rule"
+    cannot_be_exported = (
+        "calls your rule, which is Python code and cannot be written as ONNX; put the values of "
+        "agent.tuned_rule.parameters into that code"
+    )
+
+    @classmethod
+    def of(cls, task: Task, rule: Rule) -> Self:
+        """Make a policy that episodes can be played with."""
+        return cls(task, UserPolicy(rule, "baseline"))
 
 
 def _in_learners_form(action: Any, codec: Codec) -> Any:

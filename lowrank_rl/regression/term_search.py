@@ -138,6 +138,9 @@ class _Forward:
         parts |= {(0, *np.delete(x, place)) for x in factors if x[0] for place in range(3)}
         if len(factors := np.array(sorted(parts - {*map(tuple, self._of_parents)}))):
             values = np.array([self._column(each) for each in factors], np.float32)
+            values /= (
+                np.abs(values).max(axis=1, keepdims=True) + 1e-30
+            )  # so that no square overflows
             weighted = (values * self._rows.weights.astype(np.float32)) ** 2
             self._norms = np.vstack([self._norms, weighted @ self._dictionary.squares.T + 1e-20])
             self._parents = np.vstack([self._parents, values])

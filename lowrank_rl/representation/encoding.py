@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.spatial import distance
 
 from lowrank_rl import _files
 from lowrank_rl._types import Arrays, Floats, Ints
@@ -118,6 +119,16 @@ class Encoding:
             guesses = self.means + np.where(is_blank, 0, encoded - self.means) @ self.slopes
             encoded = np.where(is_blank, guesses, encoded)
         return encoded
+
+    def decoded(self, encoded: Floats) -> Floats:
+        """Undo the encoding of a batch. Each category takes the level with the nearest codes."""
+        observations = np.empty((len(encoded), self.observed_width))
+        observations[:, self.numbers] = encoded[:, : len(self.numbers)]
+        for category in self.categories:
+            codes = encoded[:, self.sources == category.axis]
+            nearest = distance.cdist(codes, category.codes).argmin(axis=1)
+            observations[:, category.axis] = category.levels[nearest]
+        return observations
 
     def arrays(self) -> Arrays:
         """What a file keeps."""

@@ -96,6 +96,15 @@ class StateMap:
         angles = np.arctan2(sines, cosines)
         return np.concatenate([observations[..., self.plain_axes], angles], axis=-1)
 
+    def observations(self, states: Floats) -> Floats:
+        """Give the observation that each of a batch of states stands for."""
+        encoded = np.empty((len(states), len(self.encoding.sources)))
+        plain, angles = np.hsplit(states[:, : len(self.periods)], [len(self.plain_axes)])
+        encoded[:, self.plain_axes] = plain
+        encoded[:, self.circles[0]] = np.cos(angles)
+        encoded[:, self.circles[1]] = np.sin(angles)
+        return self.encoding.decoded(encoded)
+
     def difference(self, later: Floats, earlier: Floats) -> Floats:
         """Of two cores, the short way round."""
         change = later - earlier

@@ -15,7 +15,8 @@ class Account:
         resets: Of the simulator. They count against no budget.
         checked: How much of the allowance for the hidden-state test is used up.
         warnings: Each was raised once, and is repeated in every round's note.
-        rejected: The routes that the hidden-state test found wrong.
+        rejected: The routes that the hidden-state test found wrong, or that give no `info` where
+            constraints need it.
     """
 
     steps: int = 0

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lowrank_rl._types import Bools
+from lowrank_rl._types import Bools, Floats
 from lowrank_rl.data.store import Transitions
 from lowrank_rl.interop import old_api
 from lowrank_rl.simulators.routes.route import Route
 from lowrank_rl.simulators.runner import EnvRunner, Step
+from lowrank_rl.spaces.constraints import Constraints
 
 STRIDE = 5
 """Steps between snapshots."""
@@ -74,6 +75,7 @@ class RollOutRequest:
         limit: The step at which the episode is cut. A restore may set the env's own count back.
         adds_up_info: Whether to sum each number in `info` over the steps.
         repeats_noise: Whether two earlier episodes have had its seed; see `store.REPEATS`.
+        constraints: Whose signals each step must give.
     """
 
     behaviour: Behaviour
@@ -84,6 +86,7 @@ class RollOutRequest:
     limit: int | None = None
     adds_up_info: bool = False
     repeats_noise: bool = False
+    constraints: Constraints = field(default_factory=Constraints)
 
 
 @dataclass
@@ -92,6 +95,7 @@ class Trajectory:
 
     Attributes:
         rows: The usable steps, each as the fields of `Transitions`.
+        signals: Of each of those, if there are constraints.
         paid: All steps taken.
         resets: All resets.
         first: The state that it began in.
@@ -107,6 +111,7 @@ class Trajectory:
     """
 
     rows: list[tuple[Any, ...]] = field(default_factory=list)
+    signals: list[Floats] = field(default_factory=list)
     paid: int = 0
     resets: int = 0
     first: Any = None
@@ -132,7 +137,8 @@ class Trajectory:
         if len({np.shape(each) for each in columns[-1]}) > 1:  # the entities' rewards are uneven
             columns.pop()
         arrays: list[Any] = [None if each[0] is None else np.array(each) for each in columns]
-        return Transitions(*arrays)
+        signals = np.array(self.signals[: len(self.rows)]) if self.signals else None
+        return Transitions(*arrays)._replace(signals=signals)
 
 
 Watch: TypeAlias = Callable[[Trajectory], object]
@@ -201,6 +207,8 @@ def _steps(
         made.paid += 1
         if fault := runner.fault(result):
             raise ValueError(f"At state {now.state}, action {action} the simulator gave {fault}.")
+        if request.constraints:
+            made.signals.append(request.constraints.signals_in(result.info))
         noise_id = seed // 2 + taken if request.variant else 0
         now = _record(runner, request, made, now, action, result, noise_id)
         if made.over:

@@ -14,6 +14,7 @@ from lowrank_rl.simulators.rollouts import RollOutRequest, Snapshot, Trajectory
 from lowrank_rl.simulators.routes.route import Route
 from lowrank_rl.simulators.simulator import Simulator
 from lowrank_rl.simulators.verification import Verifier
+from lowrank_rl.spaces.constraints import Constraints
 
 _SNAPSHOTS = 1000
 
@@ -35,9 +36,11 @@ class Sampler:
         store: TransitionStore,
         rng: np.random.Generator,
         n_jobs: int | None,
+        constraints: Constraints,
         checkpoints: Checkpoints | None = None,
     ) -> None:
         self._checkpoints = checkpoints
+        self._constraints = constraints
         self._simulator = simulator
         self.budget = budget
         self.store = store
@@ -101,6 +104,8 @@ class Sampler:
         """As `roll_out`, but give each trajectory once it is stored. A failure is raised last."""
         self.budget.require(sum(request.steps for request in requests))
         requests = [replace(x, limit=self.episode_limit) if x.start else x for x in requests]
+        if self._constraints:
+            requests = [replace(each, constraints=self._constraints) for each in requests]
         route = self.verifier.route if snapshots else None
         watch = functools.partial(self._save_with_unfinished, route) if self._checkpoints else None
         made = self._simulator.roll_out(requests, route, self._n_jobs, self.budget.spend, watch)

@@ -1,11 +1,12 @@
 """The problem as a learner is given it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from lowrank_rl._types import Bools, Floats, Ints
 from lowrank_rl.configuration import DEFAULT, Configuration
+from lowrank_rl.spaces.constraints import Constraints
 from lowrank_rl.spaces.problem import Spaces
 
 
@@ -21,6 +22,7 @@ class Task:
         periods: Before the deadline, if there is one.
         terminal_values: For numbered states, the rewards at the deadline, (S,), if there are any.
         entities: How many the user says there are, or `None` to find that out.
+        constraints: The limits that a policy must keep to.
         configuration: The constants of the learners and the evaluator.
     """
 
@@ -32,6 +34,7 @@ class Task:
     terminal_values: Floats | None = None
     configuration: Configuration = DEFAULT
     entities: int | None = None
+    constraints: Constraints = field(default_factory=Constraints)
 
     @property
     def undiscounted(self) -> bool:

@@ -89,7 +89,6 @@ def test_a_signal_in_the_middle_of_a_long_episode_costs_little(name, most_lost, 
     subprocess.run(
         [sys.executable, "-m", "lowrank_rl", *command],
         env=os.environ | {"SIGNAL": str(number.value)},
-        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
         capture_output=True,
     )
     agent = lr.Agent.load("a.npz")

@@ -17,7 +17,7 @@ def _can_take(task: Task, store: TransitionStore) -> bool:
     spaces = task.spaces
     has_only_told = store.count(LOGS) + store.count(ANSWERS) == len(store)
     is_fleet = (task.entities or 1) > 1 or store.of(LOGS).entity_rewards is not None
-    is_vector = not (spaces.numbered or is_fleet)
+    is_vector = not (spaces.numbered or is_fleet or task.constraints)
     return has_only_told and is_vector and spaces.actions.count <= SETTINGS.most_actions
 
 

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank_rl._types import Floats
+from lowrank_rl.data.holdout import Holdout
+from lowrank_rl.data.store import ANSWERS, LOGS, TransitionStore
 from lowrank_rl.learners.off_policy import GainEstimate, episode_numbers
 from lowrank_rl.learners.vectors import exploration
 from lowrank_rl.models import edges
@@ -19,15 +21,31 @@ from lowrank_rl.models.model import ReplayModel
 from lowrank_rl.models.network.model import NetworkModel
 from lowrank_rl.models.samples import Samples
 from lowrank_rl.models.sparse.model import SparseModel
-from lowrank_rl.models.support import FleetSupport, Support
+from lowrank_rl.models.support import FleetSupport, Support, support_of
 from lowrank_rl.policies.actor_critic import ActorCritic
-from lowrank_rl.policies.network import NetworkPolicy
 from lowrank_rl.policies.policy import ModelPolicy
 from lowrank_rl.regression.functions import Scale
+from lowrank_rl.spaces.entities import Entities
 from lowrank_rl.spaces.task import Task
 
 _SPLITS = 2  # into two halves
 _TRIED = 3000  # experiments, of which a tenth are kept
+
+
+def held_out(
+    policies: Sequence[ModelPolicy],
+    held: Holdout,
+    store: TransitionStore,
+    entities: Entities | None,
+) -> list[GainEstimate]:
+    """Give the `estimates` of some policies on the episodes that were kept out of the `store`."""
+    task = policies[0].task
+    own = TransitionStore(task.spaces)
+    own.category_axes = store.category_axes
+    own = own.having({LOGS: held.episodes, ANSWERS: held.answers})
+    samples = replace(Samples.of(own, task), entities=entities)
+    laps = task.configuration.vectors.laps if held.carries_over else 1
+    return estimates(policies, samples, laps, task)
 
 
 def estimates(
@@ -42,17 +60,13 @@ def estimates(
     steps = samples.steps
     logged = steps.known("steps") >= 0
     groups = np.where(logged, episode_numbers(steps), np.arange(len(logged)))
-    splits = 1 if isinstance(like, NetworkPolicy) else _SPLITS  # a network takes far longer to fit
+    splits = 1 if like.view else _SPLITS  # a network takes far longer to fit
     halves = [rng.permutation(groups.max() + 1)[groups] % 2 > 0 for _ in range(splits)]
     parts = [samples, *(samples.select(each) for half in halves for each in (half, ~half))]
     # Held at the edge of the range, a stock that is run down would never run out.
     models = [_model_like(like, each).widened(each.steps.states) for each in parts]
     states = like.state_map.states(samples.observed, like.actions)
-    support: Support | FleetSupport
-    if isinstance(like, NetworkPolicy) and len(like.view.entities) > 1:
-        support = FleetSupport.of(samples, like.view, rng)
-    else:
-        support = Support.of(samples, like.state_map, like.actions, task)
+    support = support_of(samples, like.state_map, like.actions, like.view, task)
     replay = _LoggedEpisodes(samples.select(logged), states[logged], laps, task)
     found = []
     for policy in policies:
@@ -72,7 +86,7 @@ def estimates(
 def _model_like(policy: ModelPolicy, samples: Samples) -> ReplayModel:
     """Fit the kind of model that the policy was learned in, with its states and actions."""
     task = policy.task
-    if isinstance(policy, NetworkPolicy):
+    if policy.view:
         networks = replace(task.configuration.networks, members=1)
         task = replace(task, configuration=replace(task.configuration, networks=networks))
         return NetworkModel.fit_as(policy.state_map, policy.view, samples, task)

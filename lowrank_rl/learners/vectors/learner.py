@@ -11,7 +11,7 @@ from lowrank_rl import _files
 from lowrank_rl._findings import Finding
 from lowrank_rl._types import Arrays, Floats, Ints
 from lowrank_rl.data.holdout import Holdout
-from lowrank_rl.data.store import ANSWERS, EPISODES, LOGS, TransitionStore
+from lowrank_rl.data.store import EPISODES
 from lowrank_rl.learners import schedule
 from lowrank_rl.learners.learner import Summary
 from lowrank_rl.learners.off_policy import GainEstimate
@@ -389,12 +389,7 @@ class VectorLearner(ReplayLearner):
         return self._replayed([policy], held)[0] if isinstance(policy, ModelPolicy) else None
 
     def _replayed(self, evaluated: list[ModelPolicy], held: Holdout) -> list[GainEstimate]:
-        store = TransitionStore(self.task.spaces)
-        store.category_axes = self.store.category_axes
-        store = store.having({LOGS: held.episodes, ANSWERS: held.answers})
-        samples = replace(Samples.of(store, self.task), entities=self.entities)
-        laps = self.settings.laps if held.carries_over else 1
-        return counterfactual.estimates(evaluated, samples, laps, self.task)
+        return counterfactual.held_out(evaluated, held, self.store, self.entities)
 
     def constant_returns(self, length: int) -> Callable[[Floats, int], Floats] | None:
         """See `ReplayLearner`."""

@@ -101,6 +101,10 @@ class NetworkModel(ReplayModel):
         residuals = np.clip(residuals, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         return cls(state_map, view, data, form, members, traits, residuals)
 
+    def refitted(self, samples: Samples, task: Task) -> Self:
+        """See `Model`."""
+        return self.fit_as(self.state_map, self.view, samples, task)
+
     def widened(self, observations: Floats) -> Self:
         """See `Model`."""
         rows = self.data.rows.reshape(-1, self.data.rows.shape[-1])

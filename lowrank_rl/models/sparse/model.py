@@ -146,6 +146,10 @@ class SparseModel(ReplayModel):
         diagnosis = Diagnosis.of(deltas, rewards, reward_range.unit * shown, settings)
         return cls(transition, reward, sees_next, jump, end, reward_range, diagnosis)
 
+    def refitted(self, samples: Samples, task: Task) -> Self:
+        """See `Model`."""
+        return self.fit_as(self.state_map, self.actions, samples, task)
+
     def widened(self, observations: Floats) -> Self:
         """See `Model`."""
         transition = self.transition
