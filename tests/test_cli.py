@@ -25,7 +25,7 @@ paid = 0
 def simulate(state, action, rng):
     global paid
     paid += 1
-    if paid > 500 and "DOOM" in os.environ:
+    if "DOOM" in os.environ and paid > int(os.environ["DOOM_AFTER"]):
         os.kill(os.getpid(), int(os.environ["DOOM"]))
     return rng.normal(state * action / 100), rng.integers(20)
 
@@ -39,17 +39,18 @@ gym.register("Doomed-v0", lambda: lr.SimulatorEnv(simulate, 20, 20, max_episode_
 def test_a_killed_run_resumes(in_tmp, monkeypatch, capsys, doom, code):
     command = ["train", "doomed:Doomed-v0", "--budget", "1000", "--out"]
     (in_tmp / "doomed.py").write_text(DOOMED)
-    doomed = os.environ | {"DOOM": str(int(doom))}
+    monkeypatch.syspath_prepend(in_tmp)
+    assert (main([*command, "straight.npz"]), capsys.readouterr().err) == (0, "")
+    round_end = lr.Agent.load("straight.npz").history[0].num_timesteps
+    doomed = os.environ | {"DOOM": str(int(doom)), "DOOM_AFTER": str(round_end + 5)}
     run = subprocess.run([sys.executable, "-m", "lowrank_rl", *command, "a.npz"], env=doomed)
     assert run.returncode == code
     paid = lr.Agent.load("a.npz").num_timesteps
-    assert 300 < paid < 500 if doom == signal.SIGKILL else paid == 500
-    monkeypatch.syspath_prepend(in_tmp)
+    assert paid == (round_end if doom == signal.SIGKILL else round_end + 5)
     assert main([*command, "a.npz"]) == 0
     assert "Resuming" in capsys.readouterr().out
     assert lr.Agent.load("a.npz").num_timesteps == 1000
     if doom == signal.SIGKILL:
-        assert (main([*command, "straight.npz"]), capsys.readouterr().err) == (0, "")
         assert same_agent(lr.Agent.load("a.npz"), lr.Agent.load("straight.npz"))
 
 

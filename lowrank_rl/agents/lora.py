@@ -149,11 +149,14 @@ class LoRaPI(Agent):
             )
         mask = _checks.action_mask(action_mask, spaces.shape)
         rng = _checks.generator(seed)
-        agent = cls.__new__(cls)
         task = Task(spaces.having(*extras), _checks.discount(gamma), rng.spawn(1)[0], mask)
-        agent._start({"evaluation": "replay"}, None)
-        agent._set_task(brief.applied_to(task), periods, terminal_values, brief)
-        return agent
+        return cls.__new__(cls)._without_env(task, (periods, terminal_values), brief)
+
+    def _without_env(self, task: Task, deadline: tuple[Any, Any], brief: Brief) -> Self:
+        """Do the constructor's work for an agent that has spaces alone."""
+        self._start({"evaluation": "replay"}, None)
+        self._set_task(brief.applied_to(task), *deadline, brief)
+        return self
 
     def ask(self, n: int) -> tuple[Any, Any]:
         """The `n` states and actions worth simulating next: indices, or a `Box`'s elements.

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from lowrank_rl.configuration.evaluator import EvaluatorSettings
 from lowrank_rl.configuration.networks import NetworkSettings
 from lowrank_rl.configuration.rules import LimitSettings, RuleSettings
+from lowrank_rl.configuration.tables import LatentSettings
 from lowrank_rl.configuration.vectors import Settings
 
 
@@ -20,6 +21,7 @@ class Configuration:
         vectors: Of exploration, the sparse model, and the optimizers that need no gradients.
         networks: Of the mixture network, and of the actor and critic that are trained through it.
         evaluator: The shares of a budget that choose a policy and report on it.
+        latent: Of the model of a table's transitions.
         rules: Of tuning a user's rule.
         limits: Of keeping to constraints.
         left_out: The names of models and optimizers that the agent does without.
@@ -28,6 +30,7 @@ class Configuration:
     vectors: Settings = field(default_factory=Settings)
     networks: NetworkSettings = field(default_factory=NetworkSettings)
     evaluator: EvaluatorSettings = field(default_factory=EvaluatorSettings)
+    latent: LatentSettings = field(default_factory=LatentSettings)
     rules: RuleSettings = field(default_factory=RuleSettings)
     limits: LimitSettings = field(default_factory=LimitSettings)
     left_out: tuple[str, ...] = ()

@@ -35,6 +35,10 @@ class EvaluatorSettings:
     """Of a call's budget, for the policy's episodes in the report. Its rival gets as many."""
     table_report_share: float = 0.05
     """The same where any pair can be sampled, since episodes then teach less than other samples."""
+    thrifty_pairs: int = 5
+    """There, the report has more pairs of episodes than this only within `thrifty_share`."""
+    thrifty_share: float = 0.01
+    """See `thrifty_pairs`."""
     fewest_pairs: int = 3
     """Of episodes, for a verdict, and that small calls save up for a duel."""
     fewest_pairs_with_rule: int = 5

@@ -66,6 +66,8 @@ class TableSettings:
     """That a latent feature of the states needs."""
     rough_share: float = 0.1
     """Of the levels, that the axes must leave unexplained for latent features to be used."""
+    visible_level: float = 0.01
+    """Of the largest variance of the levels, that an output's must have to count for that."""
     least_energy: float = 10
     """The sum of squares, in units of the noise, that a factor must explain beyond chance."""
     most_chance_energy: float = 0.15
@@ -97,7 +99,14 @@ class TableSettings:
     most_slack: float = 100
     """The most variance that this adds, in units of the state's."""
 
+    outlier_gap: float = 5
+    """A reward is a huge penalty if it lies below all usual ones by this many times their range."""
+    most_outliers: float = 0.5
+    """Of the samples."""
+
     # Planning and answering
+    covered: float = 0.99
+    """With this share of the pairs sampled, the table can rest on its own samples."""
     stale_shift: float = 0.5
     """In standard errors: how far the values may move before the noise or factors are refitted."""
     enough_pairs: int = 6
@@ -120,6 +129,34 @@ class TableSettings:
     """Of what the model may have smoothed away."""
     tries: int = 5
     """Of an action, before one that is unlike the rest is likely to show."""
+
+
+@dataclass(frozen=True)
+class LatentSettings:
+    """Of the model of a table's transitions. Each is followed by its meaning."""
+
+    samples_per_item: tuple[int, int] = (5, 200)
+    """The model is tried from and up to this many samples for each state and each action."""
+    most_fill: float = 0.5
+    """And up to this many for each pair."""
+    most_pairs: int = 25 * 10**6
+    """Of a table for which it is tried."""
+    factors: int = 5
+    """The most of a state, and of an action."""
+    arrivals: int = 6
+    """Kinds of next state."""
+    updates: int = 600
+    """In each of the two stages: before the held-out samples join, and after."""
+    batch: int = 4096
+    """Of samples in an update."""
+    learning_rates: tuple[float, float] = (0.1, 0.05)
+    """At the start of each stage."""
+    draws: int = 16
+    """From the posterior, for its mean."""
+    held_out_share: float = 0.15
+    """Of the samples, which weigh the model against the completion."""
+    least_weight: float = 0.3
+    """With less, the completion stands alone."""
 
 
 TABLE = TableSettings()

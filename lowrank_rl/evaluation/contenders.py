@@ -43,7 +43,7 @@ def in_log(standing: Standing) -> dict[str, Contender]:
         estimate = verdict.estimate
         gain = float(estimate.gain - today.gain)
         margin = student_quantile(len(verdict.returns)) * math.hypot(estimate.error, today.error)
-        margin += max(estimate.slack) + max(today.slack)
+        margin = float(margin + max(estimate.slack) + max(today.slack))
         record = standing.records.get(name)
         found[name] = Contender(
             mean_return=float(np.mean(verdict.returns) + estimate.gain),

@@ -19,7 +19,7 @@ def outcomes_of(episodes: Sequence[PlayedEpisode], constraints: Constraints) -> 
     return np.array([[x.total, *(x.info_totals[k] for k in constraints.names)] for x in episodes])
 
 
-class Record(NamedTuple):
+class TrackRecord(NamedTuple):
     """What a policy did in the episodes that chose it. They are not the report's.
 
     Attributes:
@@ -62,7 +62,7 @@ class Record(NamedTuple):
         upper = np.add(self.means, self.errors)[1:]
         return float(np.maximum(upper - constraints.limits, 0) @ units)
 
-    def beats(self, other: "Record", constraints: Constraints, units: Floats) -> bool:
+    def beats(self, other: "TrackRecord", constraints: Constraints, units: Floats) -> bool:
         """Tell whether a newer policy should take the place of the `other`.
 
         A feasible one beats any that is not. Of two feasible ones, that with the lower prices has

@@ -9,7 +9,7 @@ import numpy as np
 
 from lowrank_rl._findings import Finding
 from lowrank_rl.data.holdout import Holdout
-from lowrank_rl.evaluation.feasibility import Record
+from lowrank_rl.evaluation.feasibility import TrackRecord
 from lowrank_rl.evaluation.offline import THIN, OfflineVerdict
 from lowrank_rl.evaluation.standing import LEARNED, Standing
 from lowrank_rl.evaluation.statistics import standard_error, student_quantile
@@ -36,7 +36,7 @@ _KEPT = Finding(
 
 def record_of(
     verdict: OfflineVerdict, estimator: Estimator, held: Holdout, constraints: Constraints
-) -> Record:
+) -> TrackRecord:
     """Estimate each signal's total as the return was: with that signal in place of the reward.
 
     The slack for what the log does not show is taken as two more standard errors.
@@ -55,16 +55,16 @@ def record_of(
     pairs = list(zip(logged, estimates, strict=True))
     means = np.array([np.mean(totals) + each.gain for totals, each in pairs])
     errors = np.array([math.hypot(standard_error(k), x.error) + x.slack[1] / 2 for k, x in pairs])
-    return Record.estimated(means, errors, len(verdict.returns), constraints)
+    return TrackRecord.estimated(means, errors, len(verdict.returns), constraints)
 
 
-def behaviours_record(held: Holdout, constraints: Constraints) -> Record:
+def behaviours_record(held: Holdout, constraints: Constraints) -> TrackRecord:
     """Sum up what the held-out episodes themselves did."""
     steps = held.episodes
     columns = np.column_stack([steps.rewards, steps.known("signals")]).T
     totals = [np.bincount(episode_numbers(steps), each).tolist() for each in columns]
     errors = np.array([standard_error(each) for each in totals])
-    return Record.estimated(np.mean(totals, axis=1), errors, len(totals[0]), constraints)
+    return TrackRecord.estimated(np.mean(totals, axis=1), errors, len(totals[0]), constraints)
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class LogChooser:
 
     def _weigh_within_limits(
         self, policy: Policy, prices: list[float], findings: Sequence[Finding]
-    ) -> Record | None:
+    ) -> TrackRecord | None:
         standing = self.standing
         constraints = self.learner.task.constraints
         verdict, record = self._judged(functools.partial(self.learner.estimate, policy))
@@ -138,7 +138,7 @@ class LogChooser:
             standing.records[LEARNED] = record
         return record
 
-    def _judged(self, estimator: Estimator) -> tuple[OfflineVerdict | None, Record | None]:
+    def _judged(self, estimator: Estimator) -> tuple[OfflineVerdict | None, TrackRecord | None]:
         """Give a policy's verdict, and its record if there are limits."""
         constraints = self.learner.task.constraints
         if self.held is None or (estimate := estimator(self.held)) is None:
@@ -181,7 +181,7 @@ class LogChooser:
         return lambda held: counterfactual.held_out(players, held, store, entities)[0]
 
 
-def _best_of(verdicts: dict[str, OfflineVerdict], records: dict[str, Record]) -> str:
+def _best_of(verdicts: dict[str, OfflineVerdict], records: dict[str, TrackRecord]) -> str:
     """Choose among some policies. Each must be clearly better than those before it.
 
     With limits, only the feasible ones take part, or else the one that is likeliest to be.

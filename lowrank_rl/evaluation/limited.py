@@ -7,7 +7,7 @@ import numpy as np
 from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.evaluation.arenas import SimulatorArena
 from lowrank_rl.evaluation.choosing import Chooser
-from lowrank_rl.evaluation.feasibility import Record
+from lowrank_rl.evaluation.feasibility import TrackRecord
 from lowrank_rl.evaluation.matches import PlayedEpisode
 from lowrank_rl.evaluation.standing import LEARNED
 from lowrank_rl.policies.policy import Policy
@@ -44,7 +44,7 @@ class LimitedChooser(Chooser):
             )
         return []
 
-    def _weigh(self, candidate: Policy, record: Record) -> None:
+    def _weigh(self, candidate: Policy, record: TrackRecord) -> None:
         standing = self.allowances.standing
         holder = standing.records.get(LEARNED)
         units = np.array(standing.prices.units)
@@ -52,7 +52,7 @@ class LimitedChooser(Chooser):
             standing.adopt(candidate, len(self.learner.store), is_tested=True)
             standing.records[LEARNED] = record
 
-    def _record_of(self, policy: Policy, arena: SimulatorArena) -> Record | None:
+    def _record_of(self, policy: Policy, arena: SimulatorArena) -> TrackRecord | None:
         """Play until it is clear whether the policy is feasible, or the episodes run out."""
         fewest = self.allowances.settings.fewest_pairs
         episodes: list[PlayedEpisode] = []
@@ -63,7 +63,7 @@ class LimitedChooser(Chooser):
             if not played:
                 break
             episodes += played
-            record = Record.of(episodes, self.learner.task.constraints)
+            record = TrackRecord.of(episodes, self.learner.task.constraints)
             # A few episodes may all miss a rare cost, so it takes more to accept than to reject.
             is_kept = record.confidence > _SURE and len(episodes) > 2 * fewest
             if is_kept or record.confidence < 1 - CONFIDENCE.overrule:

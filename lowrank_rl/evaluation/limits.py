@@ -8,7 +8,7 @@ import numpy as np
 
 from lowrank_rl import _warnings
 from lowrank_rl._findings import Finding
-from lowrank_rl.evaluation.feasibility import Record, outcomes_of
+from lowrank_rl.evaluation.feasibility import TrackRecord, outcomes_of
 from lowrank_rl.evaluation.matches import Match, PlayedEpisode
 from lowrank_rl.evaluation.report import NAMES, POLICY, Limit, Report, known_interval, rival_in
 from lowrank_rl.evaluation.statistics import student_quantile
@@ -60,8 +60,8 @@ def of_match(
 
 def of_log(
     report: Report,
-    record: Record | None,
-    behaviour: Record | None,
+    record: TrackRecord | None,
+    behaviour: TrackRecord | None,
     constraints: Constraints,
     prices: Sequence[float],
 ) -> Report:
@@ -72,7 +72,7 @@ def of_log(
 
 
 def estimated(
-    record: Record, constraints: Constraints, prices: Sequence[float] = ()
+    record: TrackRecord, constraints: Constraints, prices: Sequence[float] = ()
 ) -> dict[str, Limit]:
     """Set each signal's estimate from a log beside its limit."""
     found = {}

@@ -68,6 +68,9 @@ class Allowances:
         if not self.plan.length:
             return 0
         ample = self.settings.ample_episodes + self.settings.ample_steps // self.plan.length
+        if self.plan.improves_steadily:  # a few will do, as each teaches far less than it costs
+            thrifty = int(self.settings.thrifty_share * steps / self.plan.length)
+            ample = min(ample, max(thrifty, self.settings.thrifty_pairs))
         return min(int(self.share * steps / self.plan.length + 0.5), ample)
 
     def pairs_that_fit(self, steps: int) -> int:
@@ -146,6 +149,8 @@ class Allowances:
             return 0
         if self.plan.is_fleet:
             return self.settings.fleet_search >> self.plan.searches
+        if self.plan.improves_steadily:
+            return self.settings.shortest_search >> self.plan.searches
         episodes = self.settings.shortest_search
         if self.is_full_search_due and not self.plan.is_limited:
             episodes = max(episodes, int(self.settings.search_share * self.report_pairs))

@@ -13,7 +13,7 @@ import numpy as np
 from lowrank_rl._types import Floats
 from lowrank_rl.configuration.rules import LimitSettings
 from lowrank_rl.data.store import TransitionStore
-from lowrank_rl.evaluation.feasibility import Record
+from lowrank_rl.evaluation.feasibility import TrackRecord
 from lowrank_rl.spaces.constraints import Constraints
 
 
@@ -43,7 +43,7 @@ class Prices:
         return np.array(self.values)
 
     def adjust(
-        self, record: Record, constraints: Constraints, margin: float, settings: LimitSettings
+        self, record: TrackRecord, constraints: Constraints, margin: float, settings: LimitSettings
     ) -> None:
         """Move each price by what the policy that was learned at it has done.
 

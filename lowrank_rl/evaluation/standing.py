@@ -10,7 +10,7 @@ from lowrank_rl._findings import Finding
 from lowrank_rl._types import Arrays
 from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.evaluation.decisions import DecisionVerdict
-from lowrank_rl.evaluation.feasibility import Record
+from lowrank_rl.evaluation.feasibility import TrackRecord
 from lowrank_rl.evaluation.matches import Match
 from lowrank_rl.evaluation.offline import OfflineVerdict
 from lowrank_rl.evaluation.pricing import Prices
@@ -75,7 +75,7 @@ class Standing:
     offline: OfflineVerdict | DecisionVerdict | None = None
     logged: dict[str, OfflineVerdict] = field(default_factory=dict)
     has_rule: bool = False
-    records: dict[str, Record] = field(default_factory=dict)
+    records: dict[str, TrackRecord] = field(default_factory=dict)
     prices: Prices = field(default_factory=Prices)
 
     @property
@@ -229,7 +229,9 @@ class Standing:
             **{name: value for name, value in header.items() if name not in _NOT_PLAIN},
         )
         found.findings = [Finding(*each) for each in header["findings"]]
-        found.records = {name: Record(*each) for name, each in header.get("records", {}).items()}
+        found.records = {
+            name: TrackRecord(*each) for name, each in header.get("records", {}).items()
+        }
         found.prices = Prices(**header.get("prices", {}))
         for name, saved in header.get("logged", {}).items():
             own = _files.section(f"logged.{name}", arrays)

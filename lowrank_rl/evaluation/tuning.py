@@ -60,7 +60,8 @@ class Tuning:
         tuner = self.tuner
         if tuner.played.has_worked.sum() < _FIRST_TRIALS:
             # Today's rule plays alone, so that any fault in it or in the env shows at once.
-            self._play(arena, tuner.first_setting()[None], arena.new_seed())
+            seed = int(tuner.played.groups[0]) if tuner.played.size == 1 else arena.new_seed()
+            self._play(arena, tuner.first_setting()[None], seed)
             return 0.5
         settings = tuner.task.configuration.rules
         end = settings.growth * tuner.played.episodes.sum()
@@ -120,7 +121,7 @@ class Tuning:
     def _play(self, arena: SimulatorArena, values: Floats, group: int) -> None:
         """Play some settings on the seeds that `group` gives. A failure ends only this batch."""
         tuner = self.tuner
-        count = self._episodes if tuner.played.size else 1
+        count = self._episodes if tuner.played.size >= _FIRST_TRIALS else 1
         if count * self.length > arena.steps_left:
             count = max(arena.steps_left // self.length, 1)
             group = arena.new_seed()

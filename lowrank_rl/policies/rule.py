@@ -96,7 +96,7 @@ class Rule:
     ) -> tuple[Any, Any]:
         """Return `(action, state)` for one observation. Pass the state back within an episode."""
         is_first = state is None or (episode_start is not None and bool(np.any(episode_start)))
-        episode = Episode(self) if is_first else state
+        episode = RuleEpisode(self) if is_first else state
         action = episode.act(observation, action_masks)
         return action, episode if episode.has_memory else None
 
@@ -104,7 +104,7 @@ class Rule:
         return f"Rule({in_words(self._values)})"
 
 
-class Episode:
+class RuleEpisode:
     """A rule as it plays one episode. An object may hold a state, so each episode has its own."""
 
     def __init__(self, rule: Rule) -> None:

@@ -22,11 +22,12 @@ from lowrank_rl._types import Floats, Ints
 _LEVEL_VARIANCE = 4.0  # of c
 _WEIGHT_PRIOR = 1.0, 0.5  # the mean and the variance of β
 _USUAL_SIZES = 0.7, 0.4, 0.2, 0.1  # of f, b, h and ε
+_PRECISIONS = 1, 1, 6, 1  # of their logarithms. If h were free, it could pass all of f off as luck.
 _USUAL_LENGTH = 0.4  # times the root of the dimension
 _JITTER = 1e-6
 
 
-class Observations(NamedTuple):
+class Measurements(NamedTuple):
     """A row for each trial. Points lie in the unit cube, and outcomes have about unit spread."""
 
     points: Floats
@@ -51,11 +52,11 @@ class GaussianProcess:
         logarithms: Of the length along each axis, and then of the sizes of f, b, h and ε.
     """
 
-    seen: Observations
+    seen: Measurements
     logarithms: Floats
 
     @classmethod
-    def fit(cls, seen: Observations, lengths: Floats | None = None) -> Self:
+    def fit(cls, seen: Measurements, lengths: Floats | None = None) -> Self:
         """Choose the lengths and sizes by their posterior, with log-normal priors.
 
         `lengths` are the priors' medians, if something is known of them.
@@ -64,11 +65,13 @@ class GaussianProcess:
         if lengths is None:
             lengths = np.full(width, _USUAL_LENGTH * np.sqrt(width))
         usual = np.log([*lengths, *_USUAL_SIZES])
+        precisions = np.array([*np.ones(width), *_PRECISIONS])
 
         def loss(logarithms: Floats) -> tuple[float, Floats]:
             value, gradient = cls(seen, logarithms).negative_log_likelihood()
             offsets = logarithms - usual
-            return value + offsets @ offsets / 2, gradient + offsets
+            pulls = precisions * offsets
+            return value + offsets @ pulls / 2, gradient + pulls
 
         bounds = optimize.Bounds(usual - 4, usual + 4)
         found = optimize.minimize(

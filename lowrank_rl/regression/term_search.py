@@ -363,6 +363,9 @@ def _polished(terms: Terms, rows: Rows, price: float) -> Terms:
             axes = np.append(turn[0], axes)
             kinks = np.append(turn[1], kinks)
             design = np.column_stack([rows.whitened(lifted[:, turn[0]] * slopes[turn[1]]), design])
+        # An axis that is 0 but for rounding wherever a kink acts would get an enormous slope.
+        sizes = np.linalg.norm(design, axis=0)
+        design[:, sizes < 1e-9 * sizes.max()] = 0
         step = np.zeros(terms.planes.shape)
         step[axes, kinks] = least_squares(design, errors, 1e-4)[: len(axes)]
         tried = (fitted(replace(terms, planes=terms.planes + rate * step)) for rate in (1, 0.3))

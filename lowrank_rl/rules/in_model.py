@@ -16,7 +16,7 @@ from lowrank_rl.models.samples import FEWEST_SAMPLES, RewardRange, Samples
 from lowrank_rl.models.support import FleetSupport, Support, support_of
 from lowrank_rl.optimizers.rollouts import tiled
 from lowrank_rl.policies.policy import ModelPolicy
-from lowrank_rl.policies.rule import Episode, Rule
+from lowrank_rl.policies.rule import Rule, RuleEpisode
 from lowrank_rl.representation import as_vectors
 from lowrank_rl.representation.observed import Observed, idle
 from lowrank_rl.spaces.codec import Codec
@@ -40,7 +40,7 @@ class RulePlayer(ModelPolicy):
         self.view = model.view if isinstance(model, NetworkModel) else None
         self.has_failed: Bools = np.zeros(len(rules), bool)
         self._rules = rules
-        self._episodes: list[list[Episode]] = []
+        self._episodes: list[list[RuleEpisode]] = []
 
     def act_in_model(self, states: Floats, steps: Ints) -> Floats:
         """See `ModelPolicy`. A batch of first steps begins new episodes."""
@@ -55,7 +55,7 @@ class RulePlayer(ModelPolicy):
             for place in np.flatnonzero(~self.has_failed):
                 own = observations[place * size : (place + 1) * size]
                 try:
-                    chosen = list(map(Episode.act, self._episodes[place], own))
+                    chosen = list(map(RuleEpisode.act, self._episodes[place], own))
                     actions[place] = _numbers(spaces.actions, chosen)
                 except Exception:
                     self.has_failed[place] = True
@@ -83,13 +83,13 @@ class RulePlayer(ModelPolicy):
         raise TypeError("A rule in a model is never saved.")
 
 
-def _episodes_of(rule: Rule, count: int) -> list[Episode]:
+def _episodes_of(rule: Rule, count: int) -> list[RuleEpisode]:
     """A rule whose constructor fails gets none, and so fails in its first step."""
     try:
-        first = Episode(rule)
+        first = RuleEpisode(rule)
     except Exception:
         return []
-    return [Episode(rule) for _ in range(count)] if first.has_memory else [first] * count
+    return [RuleEpisode(rule) for _ in range(count)] if first.has_memory else [first] * count
 
 
 def _elements(codec: Codec, vectors: Floats) -> list[Any]:
@@ -188,7 +188,7 @@ class RuleSimulator:
 
 def is_slow(rule: Rule, observation: Any, seconds: float) -> bool:
     """Tell whether even the quickest of some calls takes longer than that."""
-    episode = Episode(rule)
+    episode = RuleEpisode(rule)
     for _ in range(_TIMED_CALLS):
         try:
             taken = timeit.timeit(lambda: episode.act(observation), number=1)

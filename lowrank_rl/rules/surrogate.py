@@ -14,7 +14,7 @@ import numpy as np
 from lowrank_rl._types import Floats
 from lowrank_rl.configuration.rules import RuleSettings
 from lowrank_rl.policies.rule import ParameterSpace
-from lowrank_rl.regression.gaussian_process import GaussianProcess, Observations
+from lowrank_rl.regression.gaussian_process import GaussianProcess, Measurements
 from lowrank_rl.rules.trials import Trials
 
 _FEWEST_FOR_SPREAD = 6  # trials
@@ -147,7 +147,7 @@ class Surrogate:
                 guesses = hint.squash.undone(hint.means(points))
                 bias = float(np.median(known - guesses[trials.has_worked]))
                 hint = replace(hint, squash=hint.squash._replace(centre=hint.squash.centre + bias))
-            seen = Observations(
+            seen = Measurements(
                 points, _hints(hint, squash, points), trials.groups, trials.episodes, squashed
             )
             if old:

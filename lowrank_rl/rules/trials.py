@@ -42,8 +42,8 @@ class Trials(NamedTuple):
     def adding(self, values: Floats, outcomes: Floats, episodes: int, group: int) -> "Trials":
         """Give these and some more, which share their seeds."""
         more = values, np.full(len(values), group), np.full(len(values), episodes), outcomes
-        return Trials._make(map(np.concatenate, zip(self, more, strict=True)))
+        return Trials(*map(np.concatenate, zip(self, more, strict=True)))
 
     def select(self, chosen: Bools) -> "Trials":
         """Give some of them."""
-        return Trials._make(column[chosen] for column in self)
+        return Trials(*(column[chosen] for column in self))

@@ -98,7 +98,7 @@ def test_learning_in_pieces_is_about_as_good():
         whole.append(gap(env, lr.LoRaPI(env, seed=seed).learn(2.4e4)))
         agent = lr.LoRaPI(env, seed=seed)
         pieces.append([gap(env, agent.learn(2e3)) for _ in range(12)][-1])
-    assert np.mean(pieces) < 2 * np.mean(whole)  # the ratio is 1.4 on twelve seeds
+    assert np.mean(pieces) < 1.5 * np.mean(whole)
 
 
 def test_a_tiny_call_keeps_its_samples_and_skips_the_refit():

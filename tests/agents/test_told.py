@@ -27,7 +27,7 @@ def blank(env, **arguments):
 
 def test_six_rounds_do_about_as_well_as_learn_with_the_file_as_the_only_state(tmp_path):
     env, path, gaps = small_env(), tmp_path / "a.npz", []
-    for seed in range(5):  # one run's gap varies severalfold
+    for seed in range(12):  # one run's gap varies severalfold
         model = lr.GenerativeModel(env, seed=seed)
         blank(env, seed=seed).save(path)
         for _ in range(6):

@@ -8,7 +8,7 @@ from helpers import Shop, shop_log, up_to
 import lowrank_rl as lr
 from lowrank_rl.configuration.rules import LimitSettings
 from lowrank_rl.evaluation import limits
-from lowrank_rl.evaluation.feasibility import Record
+from lowrank_rl.evaluation.feasibility import TrackRecord
 from lowrank_rl.evaluation.pricing import Prices
 from lowrank_rl.evaluation.report import Limit
 from lowrank_rl.spaces.constraints import Constraints
@@ -144,5 +144,5 @@ def test_a_price_closes_in_on_the_one_that_meets_the_limit(unit):
     prices = Prices([1.0], [1.0], [[]])
     for _ in range(8):
         total = unit * prices.values[0] ** -1.5
-        prices.adjust(Record([0, total], [0, 0], 9, 0, []), constraints, 0, LimitSettings())
+        prices.adjust(TrackRecord([0, total], [0, 0], 9, 0, []), constraints, 0, LimitSettings())
     assert prices.values[0] == pytest.approx(7, rel=0.01)

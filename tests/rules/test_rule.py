@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import lowrank_rl as lr
 from lowrank_rl.policies.rule import Parameter
-from lowrank_rl.regression.gaussian_process import GaussianProcess, Observations, matern
+from lowrank_rl.regression.gaussian_process import GaussianProcess, Measurements, matern
 from lowrank_rl.rules.surrogate import Squash
 
 
@@ -96,7 +96,7 @@ def trials(outcomes_of, hints_of, count=24):
     points = rng.random((count, 2))
     groups = np.arange(count) // 4
     outcomes = outcomes_of(points) + rng.standard_normal(count // 4)[groups]
-    return Observations(points, hints_of(points), groups, 1.0 + groups % 2, outcomes)
+    return Measurements(points, hints_of(points), groups, 1.0 + groups % 2, outcomes)
 
 
 def bowl(points):

@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lowrank_rl._types import Arrays, Floats, Ints
 from lowrank_rl.configuration.tables import TABLE
 from lowrank_rl.data.holdout import Holdout
-from lowrank_rl.data.store import EPISODES
+from lowrank_rl.data.store import EPISODES, Transitions
 from lowrank_rl.learners import schedule
 from lowrank_rl.learners.coverage import Cursor
 from lowrank_rl.learners.learner import Summary
+from lowrank_rl.learners.lowrank_q import stacking
 from lowrank_rl.learners.lowrank_q.allocation import apportion
 from lowrank_rl.learners.lowrank_q.fit_state import FitState
+from lowrank_rl.learners.lowrank_q.outliers import Outliers
 from lowrank_rl.learners.lowrank_q.refit import Refit
 from lowrank_rl.learners.lowrank_q.smoothness import SmoothBasis
 from lowrank_rl.learners.lowrank_q.structure import Structure
@@ -53,6 +55,15 @@ class _EpsilonGreedy:
         if rng.random() < self.chance or not (mask is None or mask[action]):
             action = rng.choice(self.task.n_actions if mask is None else np.flatnonzero(mask))
         return int(action)
+
+
+class _Factored(NamedTuple):
+    """What `improve` starts from."""
+
+    refit: Refit
+    structure: Structure
+    outliers: Outliers | None
+    is_last: bool
 
 
 class LowRankQLearner(ReplayLearner, TableLearner):
@@ -158,16 +169,39 @@ class LowRankQLearner(ReplayLearner, TableLearner):
     def _from_episodes(self) -> bool:
         return not self._covered.any() and self.store.count(EPISODES) > 0
 
-    def fit(self, collected: Any, last: bool) -> tuple[Refit, Structure] | None:
+    def fit(self, collected: Any, last: bool) -> _Factored | None:
         """Group the samples and fit the action factors, unless hardly any samples are new."""
         if not self.is_due:
             return None
         if self._from_episodes:
             self._learn_mask()
+        steps = self.store.all("positions")
+        outliers = Outliers.found(steps, self.task)
+        task = outliers.forbidden_in(self.task) if outliers else self.task
+        refit = self._refit(steps.select(~outliers.is_outlier) if outliers else steps, task)
+        return _Factored(refit, refit.structure(), outliers, last)
+
+    def _refit(self, steps: Transitions, task: Task) -> Refit:
         opened = self._opened(int(schedule.GROWTH * self.own) * (not self._from_episodes))
-        tables = Tables.of(self.store.all("positions"), self.task, opened)
-        refit = Refit(self.task, tables, self._known, self._bases, self.own)
-        return refit, refit.structure()
+        return Refit(task, Tables.of(steps, task, opened), self._known, self._bases, self.own)
+
+    def _with_latent_model(self, known: FitState, model: _Factored) -> PolicyTable:
+        """Auxiliary targets stay in use only while the dynamics look low rank and rough."""
+        task = model.refit.task
+        is_promising = known.auxiliary and self.own and not self._from_episodes
+        if not (model.is_last and is_promising and stacking.suits(task, known.samples)):
+            return known.table
+        steps = self.store.all("positions", "steps")
+        if model.outliers:
+            steps = steps.select(~model.outliers.is_outlier)
+        # The pairs that the agent has picked go last, so that the newest of those are held out.
+        steps = steps.select(np.argsort(steps.known("steps") < 0, kind="stable"))
+
+        def complete(fewer: Transitions) -> PolicyTable:
+            refit = self._refit(fewer, task)
+            return refit.planned(refit.structure())[0].table
+
+        return stacking.stacked(task, steps, known.table, complete)
 
     def _learn_mask(self) -> None:
         """Where the states cannot be set, the env's mask shows only as episodes reach them."""
@@ -183,11 +217,18 @@ class LowRankQLearner(ReplayLearner, TableLearner):
             self.task = replace(self.task, mask=mask | ~mask.any(axis=1, keepdims=True))
             self._use(Cursor(self.task, self._cursor.seed))
 
-    def improve(self, model: tuple[Refit, Structure] | None) -> Summary:
+    def improve(self, model: _Factored | None) -> Summary:
         """Plan on the completed Q, and allocate the next round."""
         notes = [schedule.TOO_FEW]
         if model is not None:
-            known, notes = model[0].planned(model[1])
+            known, notes = model.refit.planned(model.structure)
+            table = self._with_latent_model(known, model)
+            if model.outliers:
+                table = model.outliers.avoided_in(table, self.task)
+                notes.append(
+                    f"it avoids {len(model.outliers.penalties):,} pairs with huge penalties"
+                )
+            known = replace(known, table=table, samples=len(self.store))
             self._known = replace(known, loss_bound=np.inf) if self._from_episodes else known
             if not self.own:
                 notes.append(schedule.LOGS_ONLY)

@@ -23,7 +23,6 @@ _MAX_STEPS = 24
 _SWEEPS = 12
 _MAX_RETUNES = 2
 _TOLERANCE = 0.05  # of the standard error of a row's mean
-_COVERED = 0.99
 
 
 @dataclass(frozen=True)
@@ -225,7 +224,7 @@ def unstuck(tables: Tables, gamma: float, policy: Ints) -> Ints:
 
 
 def _covers_table(tables: Tables) -> bool:
-    return tables.fill >= _COVERED and np.count_nonzero(tables.pattern.lengths) == len(
+    return tables.fill >= TABLE.covered and np.count_nonzero(tables.pattern.lengths) == len(
         tables.states
     )
 

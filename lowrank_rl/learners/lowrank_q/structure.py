@@ -175,7 +175,10 @@ class _Alternation:
         smooth = self.covariates.sites.smooth
         levels = found.means[:, -1]
         trends = np.array([b[-1, first:] @ smooth(b.shape[1] - first) for b in found.coefficients])
-        return bool(((levels - trends).var(axis=1) >= TABLE.rough_share * levels.var(axis=1)).all())
+        # An output whose levels have all been shrunk to their mean has no say.
+        variances = levels.var(axis=1)
+        is_rough = (levels - trends).var(axis=1) >= TABLE.rough_share * variances
+        return bool(is_rough[variances >= TABLE.visible_level * variances.max()].all())
 
     def _learn_latents(self) -> None:
         found = self._rows.posterior

@@ -91,7 +91,7 @@ class VectorLearner(ReplayLearner):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         left_out = task.configuration.left_out
-        names = [each.name for each in MODELS] + [each.name for each in OPTIMIZERS]
+        names = [each.name for each in MODELS] + [each.name for each in OPTIMIZERS] + ["latent"]
         if unknown := {*left_out} - {*names}:
             raise ValueError(f"left_out has {sorted(unknown)}; use names among {names}.")
         self._optimizers = {x.name: x(task) for x in OPTIMIZERS if x.name not in left_out}

@@ -1,0 +1,1 @@
+"""A low-rank model of a table's rewards and next states together."""
