@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import limits, logs, rules, scaling, scores, verdicts
+from . import limits, logs, rules, scaling, scores, shared_ppo, verdicts
 
 COMMANDS = {
     function.__name__.replace("_", "-"): function
@@ -10,7 +10,7 @@ COMMANDS = {
         *(scores.score, scores.quick, scores.tuned_on, scores.optima, scores.other_budgets),
         *(scores.ablation, scores.large, scores.peers),
         *(verdicts.verdict, verdicts.baseline, verdicts.evaluating_cost),
-        *(logs.logs, logs.offline_peers, scaling.fleet_sizes),
+        *(logs.logs, logs.offline_peers, scaling.fleet_sizes, shared_ppo.fleet_peer),
         *(rules.rules, rules.rule_budgets, limits.limits),
     )
 }

@@ -43,7 +43,7 @@ class Settings:
     """The rounds in a row that an optimizer's policies may lose, before it sits out."""
 
     fleet_samples: int = 1000
-    """After a fit to this many has found no fleet, none is sought again."""
+    """After a fit to this many, the layout of a fleet, or that there is none, is settled."""
     sharing_share: float = 0.7
     """Of what separate regressions explain, that one shared regression must, for a fleet."""
 

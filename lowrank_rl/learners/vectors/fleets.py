@@ -5,6 +5,7 @@ its own row and its own action. In a wrong one it pairs an action with another e
 """
 
 import numpy as np
+from scipy import stats
 
 from lowrank_rl._types import Floats
 from lowrank_rl.data.store import Transitions
@@ -19,7 +20,7 @@ _STEPS = 1500
 _ENTITIES = 24  # on which a layout is tested
 _EXPLAINED = 0.01  # the share of a variance below which nothing more is to be gained
 _REWARD_WEIGHT = 0.25  # beside one entity's number, as one total says little of whose each is
-_TIE = 0.02  # of the best gain
+_TIE = 0.1  # of the best gain
 _LEAST_GAIN = 0.05  # of one number. Less may be luck, which would add up over many.
 _WIDEST = 2000  # inputs, for separate regressions to be tried
 
@@ -58,12 +59,12 @@ def found(steps: Transitions, task: Task) -> Entities | None:
     share = task.configuration.vectors.sharing_share
     counts = np.array([len(each) for each in candidates])
     for count in np.unique(counts):  # groups of entities predict as well as the entities do
-        is_finer = (counts > count) & (counts % count == 0)
+        is_finer = counts >= 2 * count
         if gains[is_finer].max(initial=-1) >= share * gains[counts == count].max():
             gains[counts == count] = 0
     tied = np.flatnonzero(gains >= gains.max() - _TIE * abs(gains.max()))
-    # Of layouts that predict alike, the one with most entities and least shared is simplest.
-    best = max(tied, key=lambda i: (len(candidates[i]), candidates[i].states.own.size, gains[i]))
+    # Of layouts that predict alike, the one with least shared and most entities is simplest.
+    best = max(tied, key=lambda i: (candidates[i].states.own.size, counts[i], gains[i]))
     has_rewards = steps.entity_rewards is not None and steps.entity_rewards.shape[1] == counts[best]
     is_logged_fleet = has_rewards and steps.told_after is not None
     is_needed = (
@@ -79,18 +80,19 @@ def found(steps: Transitions, task: Task) -> Entities | None:
 class _Test:
     """A gain is −log(1 − R²) on held-out steps, summed over the entities' numbers and the reward.
 
-    What a number's own last value predicts of it is taken out first, as that shows no layout.
+    It goes by the ranks of each number's changes, so that a rare jump, as when a car leaves its
+    charger, does not hide the small ones that actions make. What a number's own last value predicts
+    of them is taken out first, as that shows no layout.
     """
 
     def __init__(self, steps: Transitions) -> None:
-        self._states = _standardised(steps.states)
+        self._states = _standardised(_ranks(steps.states))
         self._taken = steps.actions
         self._actions = _standardised(steps.actions)
-        later = _standardised(np.where(steps.terminated[:, None], steps.states, steps.next_states))
-        news = later - np.mean(later * self._states, axis=0) * self._states
-        self._news = _standardised(news) * (news.std(axis=0) > 1e-4)
+        changes = _ranks((steps.next_states - steps.states) * ~steps.terminated[:, None])
+        self._news = changes - np.mean(changes * self._states, axis=0) * self._states
         self._rewards = _standardised(steps.rewards[:, None])
-        self._is_held = np.arange(len(later)) // 10 % 3 == 2
+        self._is_held = np.arange(len(changes)) // 10 % 3 == 2
 
     def shared_gain(self, entities: Entities) -> float:
         """Of one regression for all the entities, which also sees their means."""
@@ -105,7 +107,9 @@ class _Test:
         own = np.dstack([self._states[:, states.own[some]], taken[:, actions.own[some]]])
         shared = np.hstack([self._states[:, states.shared], taken[:, actions.shared]])
         common = np.hstack([own.mean(axis=1), shared])
-        inputs = layers.joined(np, own, common[:, None])
+        rows, own_actions = np.split(own, [states.own.shape[1]], axis=2)
+        effects = rows * own_actions.sum(axis=2, keepdims=True)  # as an empty slot has none
+        inputs = layers.joined(np, np.dstack([own, effects]), common[:, None])
         gain = len(entities) * self._gain(inputs, self._news[:, states.own[some]])
         products = (own.mT @ own[..., -actions.own.shape[1] :]).reshape(len(own), -1) / len(some)
         return gain + _REWARD_WEIGHT * self._gain(np.hstack([common, products]), self._rewards)
@@ -138,3 +142,9 @@ class _Test:
 
 def _standardised(columns: Floats) -> Floats:
     return Scale.of(columns)(columns).astype(np.float32)
+
+
+def _ranks(columns: Floats) -> Floats:
+    """Within each column, from −1/2 to 1/2. Values that differ only by rounding tie."""
+    ranks = stats.rankdata(_standardised(columns).round(3), axis=0)
+    return np.asarray((ranks - ranks.mean(axis=0)) / len(ranks), np.float32)

@@ -292,10 +292,7 @@ class VectorLearner(ReplayLearner):
             return _Fitted([], None, collected, last)
         samples = Samples.of(self.store, self.task)
         entities = self.entities
-        is_settled = self.fitted >= (
-            self.settings.first_round if entities else self.settings.fleet_samples
-        )
-        if not is_settled:
+        if self.fitted < self.settings.fleet_samples:
             entities = fleets.found(samples.steps, self.task)
         samples = replace(samples, entities=entities, action_bounds=self._action_bounds(entities))
         samples = replace(samples, earlier_models=self._fit.models)
