@@ -253,19 +253,19 @@ def predict():
     show(*lines)
 
 
-def _no_grid(name, budget):
+def _continuous(name, budget):
     env, started = gym.make(name), time.process_time()
     lr.LoRaPI(env, gamma=0.98, seed=0).learn(budget)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return [name, f"{budget:,}", f"{time.process_time() - started:.0f}", f"{peak:.2f}"]
 
 
-def no_grid():
+def continuous():
     """Processor time, each in a fresh process."""
     lines = [["env", "samples", "seconds", "peak GiB"]]
     for case in ("Pendulum-v1", 5000), ("Acrobot-v1", 5000), ("Pendulum-v1", 50_000):
         with ProcessPoolExecutor(1) as pool:
-            lines.append(pool.submit(_no_grid, *case).result())
+            lines.append(pool.submit(_continuous, *case).result())
     show(*lines)
 
 
@@ -346,7 +346,7 @@ if __name__ == "__main__":
         table,
         logs,
         predict,
-        no_grid,
+        continuous,
         sampling,
         parallel,
     )

@@ -24,23 +24,27 @@ def _evaluator(**changes):
     return Configuration(evaluator=EvaluatorSettings(**changes))
 
 
-WITHOUT = {
-    "the network": Configuration(left_out=("network",)),
-    "the sparse model": Configuration(left_out=("sparse",)),
-    "the ensemble": _networks(members=1),
-    "the mixture": _networks(components=1),
-    "entity factors": _networks(entity_factors=0),
-    "the range of actions": _vectors(probe_share=0),
-    "sparse terms": _vectors(most_terms=0),
-    "the model's kernel": _vectors(model_anchors=0),
-    "memory": _vectors(memory_gain=np.inf),
-    "action factors": _vectors(factor_margin=np.inf),
-    "leverage of states": _vectors(leverage_power=0),
-    "branching after the first round": _vectors(episode_share=2),
-    "random perturbations": _vectors(perturbation_weight=0),
-    "duels between learned policies": _evaluator(longest_duel=0),
-    "evaluating": _evaluator(report_share=1e-9, table_report_share=1e-9),
+_JUMPS = "bidding", "perishables", "campaigns"
+_PLAIN = "pricing", "battery", "lost sales", "fixed cost"
+PARTS = {
+    "the network": (Configuration(left_out=("network",)), _JUMPS),
+    "the sparse model": (Configuration(left_out=("sparse",)), ("crash", "lost sales")),
+    "the ensemble": (_networks(members=1), _JUMPS),
+    "the mixture": (_networks(components=1), _JUMPS),
+    "entity factors": (_networks(entity_factors=0), ("patients",)),
+    "the range of actions": (_vectors(probe_share=0), ("newsvendor", "fixed cost", "trading")),
+    "sparse terms": (_vectors(most_terms=0), _PLAIN),
+    "the model's kernel": (_vectors(model_anchors=0), ("Pendulum-v1", "heading", "yaw")),
+    "memory": (_vectors(memory_gain=np.inf), ("delay", "hidden speed")),
+    "action factors": (_vectors(factor_margin=np.inf), ("catalogue",)),
+    "leverage of states": (_vectors(leverage_power=0), ("rare goal", "MountainCar-v0", "crash")),
+    "branching": (_vectors(episode_share=2), _PLAIN),
+    "random perturbations": (_vectors(perturbation_weight=0), ("rare goal", *_PLAIN[1:])),
+    "duels between learned policies": (_evaluator(longest_duel=0), _PLAIN),
 }
+"""For each part, the configuration without it, and some problems of the kind that it serves."""
+WITHOUT = {name: configuration for name, (configuration, _) in PARTS.items()}
+WITHOUT["evaluating"] = _evaluator(report_share=1e-9, table_report_share=1e-9)
 RANDOM_FACTORS = "random factors"
 
 

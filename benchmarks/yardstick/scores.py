@@ -158,18 +158,15 @@ def peers(seeds):
 
 
 def ablation(seeds):
-    """The quick problems and two that end, at 2,000 samples, without each part in turn."""
-    seeds, lines = [TUNING_SEED + seed for seed in seeds], []
-    names = [*problems.QUICK, "MountainCar-v0", "InvertedPendulum-v5"]
-    whole = _scores(names, seeds, budget=2000)
-    for variant in [*ablations.WITHOUT, ablations.RANDOM_FACTORS]:
-        found = _scores(names, seeds, budget=2000, variant=variant)
-        changes = {name: found[name] - whole[name] for name in whole}
-        every, worst = (
-            np.ravel(list(changes.values())),
-            min(changes, key=lambda x: changes[x].mean()),
-        )
-        change = f"{every.mean():+.3f} ± {2 * every.std() / len(every) ** 0.5:.3f}"
-        lines.append([variant, change, f"{worst}, {changes[worst].mean():+.2f}"])
-    print(f"With every part: {_summary(whole)[2]}")
-    show(["without", "change in score", "largest loss"], *lines)
+    """What is lost without each part, in paired runs on tuning seeds; and with other constants."""
+    seeds = [TUNING_SEED + seed for seed in seeds]
+    cases = {variant: names for variant, (_, names) in ablations.PARTS.items()}
+    cases[ablations.RANDOM_FACTORS] = ablations.PARTS["branching"][1]
+    lines = []
+    for variant, names in cases.items():
+        whole = _scores(names, seeds)
+        found = _scores(names, seeds, variant=variant)
+        changes = np.ravel([found[name] - whole[name] for name in names])
+        error = changes.std(ddof=1) / len(changes) ** 0.5
+        lines.append([variant, ", ".join(names), f"{changes.mean():+.2f} ± {2 * error:.2f}"])
+    show(["without", "on", "change in score"], *lines)

@@ -38,7 +38,7 @@ class Choice(NamedTuple):
     altruism: float
 
 
-CHOICES = [Choice(*each) for each in itertools.product((1e-3, 3e-3, 1e-2), (0.0, 0.5))]
+CHOICES = [Choice(*each) for each in itertools.product((3e-4, 1e-3, 3e-3), (0.0, 0.5))]
 
 
 class SharedPPO:

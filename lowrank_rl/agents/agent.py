@@ -137,7 +137,7 @@ class Agent(ABC, HasSpaces):
         return _checks.discount(gamma, one=not self._needs_a_discount())
 
     def _is_default(self) -> bool:
-        """Whether it is the default `LoRaPI`, which needs no grid and knows how good it is."""
+        """Whether it is the default `LoRaPI`, which takes any spaces and knows how good it is."""
         return False
 
     def _needs_a_discount(self) -> bool:
@@ -475,13 +475,13 @@ class Agent(ABC, HasSpaces):
 
 
 class NoTableError(AttributeError, TypeError):
-    """An agent with no grid was asked for what only a table has."""
+    """An agent that works on vectors was asked for what only a table has."""
 
 
 def _table(agent: Agent, wanted: str) -> TableLearner:
     if not isinstance(agent._learner, TableLearner):
         raise NoTableError(
-            f"This agent learned with no grid, and {wanted} needs numbered states; "
+            f"This agent learned on continuous states, and {wanted} needs numbered states; "
             "call predict(observation), or draw it with plots.policy and plots.values."
         )
     return agent._learner

@@ -324,7 +324,7 @@ class Reader:
             side.from_sheet(sheet, side.role) if sheet.keys(side.role) else own
             for side, own in zip(self.sides, asked, strict=True)
         ]
-        if self.spaces.numbered:  # with no grid, a simulator may get only near what was asked
+        if self.spaces.numbered:  # with vectors, a simulator may get only near what was asked
             fix = "it was asked with another state or action; use the agent that asked"
             sheet.refuse((pairs[0] != asked[0]) | (pairs[1] != asked[1]), "id", fix)
         steps = self._checked(logs.with_outcomes(sheet, self.states, *pairs), sheet.error)

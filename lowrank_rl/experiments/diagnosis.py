@@ -12,7 +12,7 @@ from lowrank_rl.spaces.problem import spaces_of
 
 SAMPLES_PER_SIDE = 20, 160
 """Per state and action: to start with, and the most while the answer is unclear."""
-WITH_NO_GRID = 3000
+CONTINUOUS_BUDGET = 3000
 _FEW = 20
 _CLEAR_RESIDUAL = 0.05
 _AHEAD = 3, 10, 100
@@ -21,7 +21,7 @@ _AHEAD = 3, 10, 100
 def diagnose(agent: Agent, budget: int | None, learn_to: Callable[[int], object]) -> str:
     """Train the default agent briefly, with `learn_to(total)`, and describe what it found."""
     if not spaces_of(agent).numbered:
-        learn_to(budget or WITH_NO_GRID)
+        learn_to(budget or CONTINUOUS_BUDGET)
         return _of_vectors(agent)
     sides = sum(agent.q.shape)
     learn_to(budget or SAMPLES_PER_SIDE[0] * sides)

@@ -70,7 +70,7 @@ class EnvSpec:
         if self.discretize is not None and (self.periods or self.action_bounds):
             raise ValueError(
                 f"{self.name} has [discretize] beside periods or action_bounds, "
-                "which are for no grid; keep one."
+                "which are for continuous actions; keep one."
             )
         if self.budget is not None:
             object.__setattr__(self, "budget", _checks.whole("budget", self.budget))

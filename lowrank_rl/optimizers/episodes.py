@@ -1,8 +1,7 @@
 """Policy search on real episodes, which needs many of them but cannot be misled by a model.
 
-It is an evolution strategy on the linear part of an actor. Each generation plays a few random
-changes and their opposites from one seed, and moves to a weighted mean of the better half
-(Hansen and Ostermeier, 2001). The changes are sized by the states that the policy meets, as in
+It is separable CMA-ES on the linear part of an actor. Each generation plays a few random changes
+and their opposites from one seed. The changes are sized by the states that the policy meets, as in
 augmented random search (Mania, Guy and Recht, 2018).
 """
 
@@ -21,7 +20,6 @@ from lowrank_rl.representation.observed import Observed
 from lowrank_rl.simulators.rollouts import RollOutRequest
 from lowrank_rl.simulators.sampler import Sampler
 
-_CONVERGED = 0.1  # of the first step
 _NEWEST = 3000  # steps, whose states stand for those that the policy meets
 
 
@@ -73,34 +71,34 @@ class _Search:
         A leader that came from the model plays in every generation too. The search gives up, with
         `None`, if its better half keeps on losing to that, and stops once it has converged.
         """
-        rng = leader.task.rng
+        from cmaes import SepCMA
+
         pairs = self.settings.search_pairs
-        size = 1.0
         rivals = [] if leader.searched else [leader]
-        failures = 0
         if not self._has_room(2 * pairs + 2):
             return earlier
         policy = (earlier or self._start(leader)) if rivals else leader
-        shares = np.log((pairs + 0.5) / np.arange(1, pairs + 1))
-        last = np.zeros((1 + len(policy.function.scale.centre), policy.actions.width))
-        while self._has_room(2 * pairs + len(rivals)) and size > _CONVERGED:
-            drawn = rng.standard_normal((pairs, *last.shape))
+        shape = -1, 1 + len(policy.function.scale.centre), policy.actions.width
+        seed = int(leader.task.rng.integers(2**32))
+        origin = np.zeros(shape[1] * shape[2])
+        strategy = SepCMA(origin, self.settings.search_step, seed=seed, population_size=2 * pairs)
+        failures = 0
+        while self._has_room(2 * pairs + len(rivals)) and not strategy.should_stop():
+            centre = strategy.mean.copy()
+            drawn = np.array([strategy.ask() for _ in range(pairs)]) - centre
             drawn = np.vstack([drawn, -drawn])
             played = self.sampler.store.of(EPISODES)
-            changes = self.settings.search_step * size * _in_weights(drawn, policy, played)
+            changes = _in_weights(drawn.reshape(shape), policy, played)
             returns = self._returns([*(_changed(policy, each) for each in changes), *rivals])
             returns, rival = np.split(returns, [len(changes)])
-            best = np.argsort(-returns, kind="stable")[:pairs]
-            failures = (failures + 1) * bool(np.any(returns[best].mean() <= rival))
+            is_behind = np.any(np.sort(returns)[pairs:].mean() <= rival)
+            failures = failures + 1 if is_behind else 0
             if failures >= self.settings.search_patience:
                 return None
             if np.ptp(returns) > 0:
-                policy = _changed(policy, np.average(changes[best], 0, shares))
-                move = np.average(drawn[best], 0, shares)
-                move /= np.linalg.norm(move)
-                # Moves that undo each other are too long.
-                size = min(size * np.exp(np.sum(move * last)), 1)
-                last = move
+                strategy.tell(list(zip(centre + drawn, -returns, strict=True)))
+                move = (strategy.mean - centre).reshape(shape)
+                policy = _changed(policy, _in_weights(move, policy, played)[0])
         return policy if policy.searched else None
 
     def _start(self, leader: ActorCritic) -> ActorCritic:

@@ -85,7 +85,7 @@ class GenerativeModel(
         numbered = {"action_mask": action_mask, "terminal_states": terminal_states or None}
         numbered |= {"state_features": state_features, "action_features": action_features}
         if is_finite(env):
-            _refuse({"action_bounds": action_bounds}, "an env with no grid")
+            _refuse({"action_bounds": action_bounds}, "a continuous env")
         else:
             _refuse(
                 numbered | {"action_features": None},
