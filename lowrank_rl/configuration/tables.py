@@ -123,10 +123,10 @@ class TableSettings:
     """A smoothed peak may lose this many times what a row's worst draw from the posterior does."""
 
     # The loss estimate
-    regret_weight: float = 2.5
+    regret_weight: float = 2.2
     """Of the regret under the posterior."""
-    bias_weight: float = 5.5
-    """Of what the model may have smoothed away."""
+    unseen_weight: float = 2.8
+    """Of what a factor that the noise still hides may cost."""
     tries: int = 5
     """Of an action, before one that is unlike the rest is likely to show."""
 

@@ -11,6 +11,7 @@ from lowrank_rl._types import Floats
 from lowrank_rl.evaluation.feasibility import outcomes_of
 from lowrank_rl.evaluation.matches import Arena, PlayedEpisode
 from lowrank_rl.policies.policy import Policy
+from lowrank_rl.policies.user import Baseline
 from lowrank_rl.simulators.rollouts import RollOutRequest, Trajectory
 from lowrank_rl.simulators.sampler import Sampler
 from lowrank_rl.spaces.constraints import Constraints
@@ -84,9 +85,14 @@ class SimulatorArena(Arena):
 
     def _request(self, policy: Policy, seed: int, steps: int) -> RollOutRequest:
         self._uses[seed] += 1
-        repeats = self._uses[seed] > 2
-        behaviour = policy.behaviour()
-        return RollOutRequest(behaviour, steps, seed, adds_up_info=True, repeats_noise=repeats)
+        return RollOutRequest(
+            policy.behaviour(),
+            steps,
+            seed,
+            adds_up_info=True,
+            repeats_noise=self._uses[seed] > 2,
+            may_interleave=not isinstance(policy, Baseline),
+        )
 
     def _outcome(self, made: Trajectory) -> PlayedEpisode:
         task = self.task

@@ -59,12 +59,13 @@ def time_limit(env: Env) -> int | None:
     limits = [
         vars(w)["_max_episode_steps"] for w in layers(env) if isinstance(w, wrappers.TimeLimit)
     ]
-    own = (
-        vars(env.unwrapped).get("_time_limit")
-        if type(env.unwrapped).__module__.startswith("lowrank_rl")
-        else None
-    )
-    return min(limits, default=own)
+    own = vars(env.unwrapped).get("_time_limit") if is_ours(env) else None
+    return min(filter(None, [*limits, own]), default=None)
+
+
+def is_ours(env: Env) -> bool:
+    """Whether the unwrapped env is of a class in this package, and not of a user's subclass."""
+    return type(env.unwrapped).__module__.startswith("lowrank_rl")
 
 
 def watch_resets(env: Env) -> bool:

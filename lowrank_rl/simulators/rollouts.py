@@ -76,6 +76,8 @@ class RollOutRequest:
         adds_up_info: Whether to sum each number in `info` over the steps.
         repeats_noise: Whether two earlier episodes have had its seed; see `store.REPEATS`.
         constraints: Whose signals each step must give.
+        may_interleave: Whether it may take turns with other episodes, and needs no snapshots. A
+            user's policy may not, as it could keep a memory of its own.
     """
 
     behaviour: Behaviour
@@ -87,6 +89,7 @@ class RollOutRequest:
     adds_up_info: bool = False
     repeats_noise: bool = False
     constraints: Constraints = field(default_factory=Constraints)
+    may_interleave: bool = False
 
 
 @dataclass
@@ -173,15 +176,20 @@ def add_numbers(totals: dict[str, float], info: Any) -> None:
             totals[str(key)] = totals.get(str(key), 0.0) + float(value)
 
 
+def first_step(runner: EnvRunner) -> TimeStep:
+    """Reset the env, and give what the first action may depend on."""
+    first = runner.start()
+    if fault := runner.fault(first):
+        raise ValueError(f"The env's reset gave {fault}.")
+    mask = runner.mask(first)
+    return TimeStep(first.state, 0, mask, (), first.observation, runner.masks.as_given(mask))
+
+
 def _begin(
     runner: EnvRunner, route: Route | None, start: Snapshot | None, made: Trajectory
 ) -> TimeStep | None:
     if start is None or route is None:
-        first = runner.start()
-        if fault := runner.fault(first):
-            raise ValueError(f"The env's reset gave {fault}.")
-        mask = runner.mask(first)
-        return TimeStep(first.state, 0, mask, (), first.observation, runner.masks.as_given(mask))
+        return first_step(runner)
     try:
         route.restore(start.payload)
     except Exception as error:
@@ -205,12 +213,7 @@ def _steps(
         action = request.behaviour(now, rng)
         result = take(action)
         made.paid += 1
-        if fault := runner.fault(result):
-            raise ValueError(f"At state {now.state}, action {action} the simulator gave {fault}.")
-        if request.constraints:
-            made.signals.append(request.constraints.signals_in(result.info))
-        noise_id = seed // 2 + taken if request.variant else 0
-        now = _record(runner, request, made, now, action, result, noise_id)
+        now = record(runner, request, made, now, action, result)
         if made.over:
             return
         if taken % STRIDE == phase:
@@ -220,16 +223,20 @@ def _steps(
         yield
 
 
-def _record(
+def record(
     runner: EnvRunner,
     request: RollOutRequest,
     made: Trajectory,
     now: TimeStep,
     action: Any,
     result: Step,
-    noise_id: int,
 ) -> TimeStep:
-    """Add one step to a trajectory, and give what the next action may depend on."""
+    """Check a step that was paid for, add it, and give what the next action may depend on."""
+    if fault := runner.fault(result):
+        raise ValueError(f"At state {now.state}, action {action} the simulator gave {fault}.")
+    if request.constraints:
+        made.signals.append(request.constraints.signals_in(result.info))
+    noise_id = request.seed // 2 + made.paid if request.variant else 0
     cut = not result.terminated and (result.truncated or now.step + 1 == request.limit)
     made.over = result.terminated or cut
     state = result.state if runner.is_valid(result.state) else now.state

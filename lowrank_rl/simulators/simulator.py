@@ -14,7 +14,7 @@ from lowrank_rl._types import Bools, Ints
 from lowrank_rl.data.store import Transitions
 from lowrank_rl.interop import wrappers
 from lowrank_rl.interop.noise import Noise
-from lowrank_rl.simulators import action_masks, masks, rollouts, workers
+from lowrank_rl.simulators import action_masks, lockstep, masks, rollouts, workers
 from lowrank_rl.simulators.limits import Limits
 from lowrank_rl.simulators.rollouts import RollOutRequest, Trajectory, Watch
 from lowrank_rl.simulators.routes import ROUTES, setters
@@ -185,8 +185,13 @@ class Simulator:
     ) -> Iterator[Trajectory]:
         """Each request's trajectory, in order. After a failure, only those under way arrive.
 
-        `watch` sees only those that run in this process.
+        `watch` sees only those that run one by one in this process.
         """
+        if self.route and lockstep.suits(self.runner, self.route, requests):
+            together = lockstep.roll_out(self.runner, self.route, requests)
+            self._spent(spend, sum(x.paid for x in together), sum(x.resets for x in together))
+            yield from together
+            return
         seeds = [each.seed for each in requests]
         shared = route.shared if route else ()
         tasks = zip(seeds, requests, strict=True)

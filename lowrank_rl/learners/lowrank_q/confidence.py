@@ -16,27 +16,39 @@ from lowrank_rl.spaces.task import Task
 def loss_bound(
     task: Task, found: Plan, draws: PosteriorRegret, visits: Floats, samples: int
 ) -> float:
-    """Steps × (a · regret + b · stake · freedom / samples) + jump. With a deadline, one period's.
+    """Steps × (a · regret + b · unseen) + jump. With a deadline, one period's.
 
-    The regret is the mean, over draws from the posterior, of what the best action gains on the
-    policy's. The posterior trusts its own rank and smoothness, so the second term allows for their
-    bias. There the stake is the spread of r + γ V(s′) within a state, and the freedom is the number
-    of degrees of freedom that one factor uses. The jump is what an action that has hardly been
-    tried, such as a replacement, could gain by leading to the best state.
+    The regret is the mean, over draws from the posterior and the policy's visits, of what the best
+    action gains on the policy's. The posterior trusts its own rank and smoothness, so `unseen`
+    allows for a factor that it lacks. The jump is what an action that has hardly been tried, such
+    as a replacement, could gain by leading to the best state.
     """
-    evaluator = found.evaluator
     tables = found.evaluator.tables
-    slopes = found.posterior.means[0, :-1]
-    factors = evaluator.right[:-1]
-    factors = factors - factors.mean(axis=1, keepdims=True)
-    explained = np.sum(slopes * (factors @ factors.T / task.n_actions @ slopes), axis=0)
-    stake = np.average(np.sqrt(np.abs(explained) + evaluator.variances), weights=visits)
-    freedom: float = sum(tables.pattern.shape)  # what the first factor will need
-    if len(factors) and (source := evaluator.columns.source):
-        freedom = (evaluator.rows.shrinker.freedom + source.shrinker.freedom) / (len(factors) + 1)
-    bias = stake * min(1, freedom / max(samples, 1))
-    per_step = TABLE.regret_weight * draws.regrets.mean() + TABLE.bias_weight * bias
+    regret = np.average(draws.regrets.mean(axis=0), weights=visits)
+    unseen = _unseen_regret(found, visits, samples)
+    per_step = TABLE.regret_weight * regret + TABLE.unseen_weight * unseen
     steps = 1 if task.periods else max(visits.mean(), 1 / (1 - task.gamma * tables.survival))
     jump = (found.values.max() - found.values.mean()) / (task.periods or 1)
     hidden = np.exp(-samples / (TABLE.tries * task.n_actions))
     return float(tables.scale * (steps * per_step + hidden * jump))
+
+
+def _unseen_regret(found: Plan, visits: Floats, samples: int) -> float:
+    """What a step loses to the largest factor that the samples could still hide.
+
+    With f degrees of freedom and n samples, a factor shows once its size passes √(f / n) of the
+    spread of r + γ V(s′) within a state. One that is smaller than the known factors changes few
+    choices, and those by little, so its cost is then of the second order.
+    """
+    evaluator = found.evaluator
+    slopes = found.posterior.means[0, :-1]
+    factors = evaluator.right[:-1]
+    factors = factors - factors.mean(axis=1, keepdims=True)
+    explained = np.abs(np.sum(slopes * (factors @ factors.T / factors.shape[1] @ slopes), axis=0))
+    known = np.average(np.sqrt(explained), weights=visits)
+    spread = np.average(np.sqrt(explained + evaluator.variances), weights=visits)
+    freedom: float = sum(evaluator.tables.pattern.shape)  # what the first factor will need
+    if len(factors) and (source := evaluator.columns.source):
+        freedom = (evaluator.rows.shrinker.freedom + source.shrinker.freedom) / (len(factors) + 1)
+    size = spread * np.sqrt(min(1, freedom / max(samples, 1)))
+    return float(size**2 / (size + known + 1e-300))
