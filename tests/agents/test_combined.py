@@ -26,7 +26,7 @@ def test_lost_sales_comes_near_zipkins_optimum(agent):
         stock = np.minimum(np.maximum(left, 0) + states[:, 1], 59)
         states = np.column_stack([stock, agent.predict(states)[0]])
         costs.append(np.maximum(left, -9 * left).mean())
-    assert np.mean(costs[20:]) < 1.08 * 6.09
+    assert np.mean(costs[20:]) < 1.05 * 6.09
 
 
 def test_samples_follow_the_policy_and_every_state_gets_a_sensible_action(agent):

@@ -37,7 +37,7 @@ def test_six_rounds_do_about_as_well_as_learn_with_the_file_as_the_only_state(tm
     asked, learned = np.mean(gaps, axis=0)
     assert asked < 1.5 * learned
     assert (agent.num_timesteps, len(ledger_of(agent).ids)) == (0, 0)
-    assert agent.loss_bound < 0.15
+    assert agent.loss_bound < 0.1
 
 
 @pytest.mark.skipif(not shutil.which("awk"), reason="needs awk")

@@ -179,6 +179,7 @@ class LowRankQLearner(ReplayLearner, TableLearner):
         outliers = Outliers.found(steps, self.task)
         task = outliers.forbidden_in(self.task) if outliers else self.task
         refit = self._refit(steps.select(~outliers.is_outlier) if outliers else steps, task)
+        del steps  # a copy of the store, which would add to the peak of memory
         return _Factored(refit, refit.structure(), outliers, last)
 
     def _refit(self, steps: Transitions, task: Task) -> Refit:

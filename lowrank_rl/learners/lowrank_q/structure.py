@@ -55,32 +55,34 @@ def fit_structure(
     """
     columns, auxiliary = old
     n_rows, n_actions = tables.pattern.shape
-    series = [tables.mean_rewards, *(tables.averaging @ np.append(each, 0) for each in values)]
-    if not auxiliary and tables.counts.sum() >= TABLE.samples_for_q_alone * n_rows:
-        series = [series[0] + future for future in series[1:]]
-    outputs = _outputs(
-        tables,
-        weights,
-        series + (auxiliary_targets(tables, weights, *series[:2]) if auxiliary else []),
-    )
+    outputs = _outputs(tables, weights, _targets(tables, weights, values, auxiliary))
     most = min(MAX_FACTORS, n_rows // 4, n_actions - 1)
     if most == 0 or not outputs.weighted:
         return Structure(columns, Covariates(sites[0]), auxiliary)
     fit = _Alternation(tables, weights, outputs, columns, sites)
-    grown = True
-    while grown:
+    is_growing = True
+    while is_growing:
         rank = len(fit.columns.means)
-        search = fit.search(rng)
         if auxiliary and rank > TABLE.most_with_auxiliary:
-            return fit_structure(
-                tables, weights, values, (Columns.none(n_actions), False), sites, rng
-            )
-        room = min(_NEW_FACTORS, most - rank)
-        grown = room > 0 and (fit.grow(search.narrow()[:room]) or fit.grow(search.wide()[:room]))
+            del fit, outputs  # as they are large
+            afresh = Columns.none(n_actions), False
+            return fit_structure(tables, weights, values, afresh, sites, rng)
+        is_growing = rank < most and fit.grow(min(_NEW_FACTORS, most - rank), rng)
     latents = replace(
         Covariates(sites[0]), latents=fit.covariates.latents, recipe=fit.covariates.recipe
     )
     return Structure(fit.columns, latents, auxiliary and fit.rough)
+
+
+def _targets(tables: Tables, weights: Floats, values: Floats, auxiliary: bool) -> list[Floats]:
+    """Each pair's mean of each function of a transition that the factors are fitted to."""
+    rewards = tables.mean_rewards
+    futures = [tables.averaging @ np.append(each, 0) for each in values]
+    if auxiliary:
+        return [rewards, *futures, *auxiliary_targets(tables, weights, rewards, futures[0])]
+    if tables.counts.sum() >= TABLE.samples_for_q_alone * tables.pattern.shape[0]:
+        return [rewards + future for future in futures]
+    return [rewards, *futures]
 
 
 def auxiliary_targets(
@@ -120,7 +122,7 @@ class _Alternation:
         self._rows = self._regression.fit(self.covariates, None, 1)
         self._improve()
 
-    def search(self, rng: np.random.Generator) -> rank_search.FactorSearch:
+    def _search(self, rng: np.random.Generator) -> rank_search.FactorSearch:
         """The search for a missing factor: along latent features, the basis, and anywhere."""
         pattern = self._pattern
         design = self._regression.design
@@ -141,8 +143,12 @@ class _Alternation:
             pattern, errors, [latents, along_rows], along_columns, rank, rng
         )
 
-    def grow(self, new: Floats) -> bool:
-        """Add factors, and tell whether the rank is higher once they have been fitted."""
+    def grow(self, most: int, rng: np.random.Generator) -> bool:
+        """Add up to that many factors, and tell whether the rank is higher once they are fitted."""
+        search = self._search(rng)
+        return self._gains_rank(search.narrow()[:most]) or self._gains_rank(search.wide()[:most])
+
+    def _gains_rank(self, new: Floats) -> bool:
         rank = len(self.columns.means)
         if len(new):
             self._use(self.columns.extended(new))

@@ -50,46 +50,26 @@ class Tables:
     def of(cls, samples: Transitions, task: Task, opened: Ints) -> "Tables":
         """Group some samples. The `opened` states are rows even with no sample."""
         stored = _by_pair(samples, task)
-        n_states, n_actions = task.shape
-        pairs = stored["pairs"]
-        edges = np.flatnonzero(np.concatenate([[True], pairs[1:] != pairs[:-1], [True]]))
-        edges = edges.astype(np.int32)
-        visited = pairs[edges[:-1]]
-        counts = np.diff(edges)
-        lengths = np.diff(np.searchsorted(visited, np.arange(n_states + 1) * n_actions))
-        rows = np.union1d(np.flatnonzero(lengths), opened)
-        visited -= (rows * n_actions).repeat(lengths[rows])
-        offsets = np.concatenate([[0], np.cumsum(lengths[rows])]).astype(np.int32)
-        pattern = Pattern((len(rows), n_actions), offsets, visited.astype(np.int32))
-
         if task.undiscounted:
-            stored = stored | {"next_states": _ending_at_rest(stored, task)}
+            stored["next_states"] = _ending_at_rest(stored, task)
+        # Each column is let go once it has been used, as this is the peak of memory.
+        rows, pattern, edges = _visited(stored.pop("pairs"), task, opened)
+        episodic = task.undiscounted or stored["next_states"].max() == task.n_states
+        standard, shift, scale = _standardised(stored.pop("rewards"), episodic)
         states, arrivals = _arrivals(stored, task, rows)
-        width = arrivals.nnz // len(pairs)
-        shares = (1 / counts).repeat(counts * width)
-        shares *= arrivals.data
-        averaging = sparse.csr_array(
-            (shares, arrivals.indices, arrivals.indptr[edges]), (len(counts), len(states) + 1)
-        )
-        if 2 * len(counts) < len(pairs):  # repeats often lead to the same state
-            averaging = averaging.copy()
-            averaging.sum_duplicates()
-        episodic = task.undiscounted or stored["next_states"].max() == n_states
-        standard, shift, scale = _standardised(stored["rewards"], episodic)
-        means = np.add.reduceat(standard, edges[:-1], dtype=float) / counts
-        allowed = len(rows) * n_actions if task.mask is None else np.count_nonzero(task.mask[rows])
-        counts = counts.astype(np.float32)
+        counts = np.diff(edges).astype(np.float32)
+        allowed = np.prod(pattern.shape) if task.mask is None else np.count_nonzero(task.mask[rows])
         return cls(
             states,
             pattern,
             counts,
             arrivals,
-            averaging,
+            _averaging(arrivals, edges),
             standard,
-            means,
+            np.add.reduceat(standard, edges[:-1], dtype=float) / counts,
             shift,
             scale,
-            len(counts) / allowed,
+            float(len(counts) / allowed),
         )
 
     @property
@@ -153,6 +133,33 @@ def _by_pair(samples: Transitions, task: Task) -> Arrays:
         )
         positions[on_nodes] = np.column_stack(nodes)
     return columns
+
+
+def _visited(pairs: Ints, task: Task, opened: Ints) -> tuple[Ints, Pattern, Ints]:
+    """The rows, their visited pairs, and where each pair's samples begin among the sorted ones."""
+    n_states, n_actions = task.shape
+    is_edge = np.concatenate([[True], pairs[1:] != pairs[:-1], [True]])
+    edges = np.flatnonzero(is_edge).astype(np.int32)
+    visited = pairs[edges[:-1]]
+    lengths = np.diff(np.searchsorted(visited, np.arange(n_states + 1) * n_actions))
+    rows = np.union1d(np.flatnonzero(lengths), opened)
+    visited -= (rows * n_actions).repeat(lengths[rows])
+    offsets = np.concatenate([[0], np.cumsum(lengths[rows])]).astype(np.int32)
+    return rows, Pattern((len(rows), n_actions), offsets, visited.astype(np.int32)), edges
+
+
+def _averaging(arrivals: Sparse, edges: Ints) -> Sparse:
+    """The mean of each pair's rows of `arrivals`."""
+    counts = np.diff(edges)
+    samples, width = arrivals.shape
+    shares = (1 / counts).repeat(counts * (arrivals.nnz // samples))
+    shares *= arrivals.data
+    has_many_repeats = 2 * len(counts) < samples  # and those often lead to the same state
+    indices = arrivals.indices.copy() if has_many_repeats else arrivals.indices
+    found = sparse.csr_array((shares, indices, arrivals.indptr[edges]), (len(counts), width))
+    if has_many_repeats:
+        found.sum_duplicates()
+    return found
 
 
 def _ending_at_rest(stored: Arrays, task: Task) -> Ints:
