@@ -47,16 +47,7 @@ class Chooser:
             is_second_choice = place > 0
             is_rival = is_second_choice and candidate.kind != standing.learned.kind
             pairs = self._pairs_for(place, is_rival, allowances.pairs_that_fit(arena.steps_left))
-            if is_rival and not standing.is_at_stake:
-                # With no room for a duel now, the two kinds take turns to collect the samples.
-                takes_turn = pairs < 2 and allowances.duel_pairs and not is_last
-                needed = CONFIDENCE.newer if takes_turn else CONFIDENCE.rival
-            elif is_second_choice:
-                needed = CONFIDENCE.replace
-            elif allowances.plan.improves_steadily:
-                needed = CONFIDENCE.newer
-            else:
-                needed = standing.needed_by_newest(samples)
+            needed = self._needed(place, is_rival, samples, is_crowded=pairs < 2 and not is_last)
             duel = Duel(candidate, standing.learned, needed)
             if pairs > 1:
                 duel.play(arena, pairs, ends_when_behind=is_second_choice and not is_rival)
@@ -71,6 +62,20 @@ class Chooser:
         if returns or not standing.is_at_stake:
             standing.candidates = []  # otherwise they wait for a call with room for a duel
         return returns
+
+    def _needed(self, place: int, is_rival: bool, samples: int, is_crowded: bool) -> float:
+        """The confidence at which a candidate wins.
+
+        In a round with no room for a duel, the two kinds take turns to collect the samples.
+        """
+        allowances = self.allowances
+        if is_rival and not allowances.standing.is_at_stake:
+            return CONFIDENCE.newer if is_crowded and allowances.duel_pairs else CONFIDENCE.rival
+        if place > 0:
+            return CONFIDENCE.replace
+        if allowances.plan.improves_steadily:
+            return CONFIDENCE.newer
+        return allowances.standing.needed_by_newest(samples)
 
     def _pairs_for(self, place: int, is_rival: bool, room: int) -> int:
         """Policies of different kinds differ most, so their duel has first claim on the room."""
