@@ -70,7 +70,7 @@ class TableSettings:
     """Of the largest variance of the levels, that an output's must have to count for that."""
     least_energy: float = 10
     """The sum of squares, in units of the noise, that a factor must explain beyond chance."""
-    most_chance_energy: float = 0.15
+    most_chance_energy: float = 0.05
     """The most that is put down to chance, per row and column."""
     wide_margin: float = 0.1
     """The share by which a new factor's eigenvalue must top those that random signs give."""
@@ -90,10 +90,10 @@ class TableSettings:
     """And a state's noise to that of all states."""
     pair_degrees: float = 10
     """And a pair's noise to its state's."""
-    lone_repeats: int = 100
-    """Before a pair may defy a good fit. With fewer it may just have been spared a rare loss."""
-    lone_errors: float = 5
-    """By how many standard errors it must."""
+    doubt: float = 3
+    """The standard errors by which samples must contradict the fit, for it to give way to them."""
+    hidden_residual: float = 0.5
+    """The least variance of the table's residuals, in the standard errors of its estimate."""
     slack: float = 0.2
     """The share of a poor action's shortfall that the fit may get wrong for nothing."""
     most_slack: float = 100
@@ -123,9 +123,9 @@ class TableSettings:
     """A smoothed peak may lose this many times what a row's worst draw from the posterior does."""
 
     # The loss estimate
-    regret_weight: float = 2.2
+    regret_weight: float = 1.5
     """Of the regret under the posterior."""
-    unseen_weight: float = 2.8
+    unseen_weight: float = 3.6
     """Of what a factor that the noise still hides may cost."""
     tries: int = 5
     """Of an action, before one that is unlike the rest is likely to show."""

@@ -177,16 +177,27 @@ class Chooser:
             standing.follow(None)
 
     def _offer_place_to(self, name: str) -> None:
-        """A table answers for the user's gamma, so it must lose by the discounted return too."""
-        standing = self.allowances.standing
+        """A table answers for the user's gamma, so it must lose by the discounted return too.
+
+        A short duel is won by luck now and then, and giving way discards all that was learned. So
+        where episodes are plenty, the challenger must win twice.
+        """
+        allowances = self.allowances
+        standing = allowances.standing
         if standing.following and not standing.can_play(standing.following):
             return
-        is_table = self.allowances.plan.is_table and not standing.following
+        is_table = allowances.plan.is_table and not standing.following
         challenger = standing.alternatives[name]
-        duel = Duel(challenger, standing.followed, CONFIDENCE.overrule, discounted_too=is_table)
+        longest = allowances.settings.longest_duel
         # If the alternative wins, the report needs no rival. So it may play in the rival's steps.
-        arena = self.arena_leaving(self.allowances.report_steps // 2)
-        duel.play(arena, self.allowances.settings.longest_duel, ends_when_behind=True)
-        if duel.challenger_wins:
-            standing.contest = [] if standing.following else [-gain for gain in duel.gains]
-            standing.follow(name)
+        arena = self.arena_leaving(allowances.report_steps // 2)
+        has_plenty = allowances.pairs_that_fit(arena.steps_left) >= 2 * longest
+        gains = []
+        for _ in range(2 if has_plenty else 1):
+            duel = Duel(challenger, standing.followed, CONFIDENCE.overrule, discounted_too=is_table)
+            duel.play(arena, longest, ends_when_behind=True)
+            if not duel.challenger_wins:
+                return
+            gains += duel.gains
+        standing.contest = [] if standing.following else [-gain for gain in gains]
+        standing.follow(name)

@@ -10,7 +10,9 @@ from helpers import Line, Scripted, small_env
 
 import lowrank_rl as lr
 from lowrank_rl.agents.agent import learner_of
+from lowrank_rl.configuration.evaluator import CONFIDENCE
 from lowrank_rl.data.store import REPEATS
+from lowrank_rl.evaluation.matches import Duel
 from lowrank_rl.learners.learner import Summary
 from lowrank_rl.learners.vectors.learner import VectorLearner
 from lowrank_rl.policies.plain import ConstantAction
@@ -329,3 +331,19 @@ def test_an_action_of_two_parts_is_not_taken_for_an_action_and_a_state():
     env = Scripted(lambda rng: [0], lambda s, a, rng: (s, a[0] + 10 * a[1]), space, steps=1)
     assert lr.evaluate(env, Pair(), episodes=2).returns == (21, 21)
     assert lr.LoRaPI(env, baseline=Pair()).predict([0.0])[0] == (1, 2)
+
+
+def test_one_lucky_duel_does_not_discard_a_policy_where_episodes_are_plenty(monkeypatch):
+    duels = []
+
+    def is_first_challenge(duel):
+        if duel.needed == CONFIDENCE.overrule:
+            duels.append(duel)
+            return duel is duels[0]
+        return duel.confidence >= duel.needed
+
+    monkeypatch.setattr(Duel, "challenger_wins", property(is_first_challenge))
+    env = gym.make("LowRankMDP-v0", n_states=30, n_actions=30, max_episode_steps=2)
+    agent = lr.LoRaPI(env, seed=0).learn(20_000)
+    assert len(duels) == 2
+    assert len(set(agent.policy)) > 1

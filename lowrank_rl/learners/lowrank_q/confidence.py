@@ -37,8 +37,8 @@ def _unseen_regret(found: Plan, visits: Floats, samples: int) -> float:
     """What a step loses to the largest factor that the samples could still hide.
 
     With f degrees of freedom and n samples, a factor shows once its size passes √(f / n) of the
-    spread of r + γ V(s′) within a state. One that is smaller than the known factors changes few
-    choices, and those by little, so its cost is then of the second order.
+    noise. One that is smaller than the known factors changes few choices, and those by little, so
+    its cost is then of the second order.
     """
     evaluator = found.evaluator
     slopes = found.posterior.means[0, :-1]
@@ -46,9 +46,9 @@ def _unseen_regret(found: Plan, visits: Floats, samples: int) -> float:
     factors = factors - factors.mean(axis=1, keepdims=True)
     explained = np.abs(np.sum(slopes * (factors @ factors.T / factors.shape[1] @ slopes), axis=0))
     known = np.average(np.sqrt(explained), weights=visits)
-    spread = np.average(np.sqrt(explained + evaluator.variances), weights=visits)
+    noise = np.average(np.sqrt(evaluator.variances), weights=visits)
     freedom: float = sum(evaluator.tables.pattern.shape)  # what the first factor will need
     if len(factors) and (source := evaluator.columns.source):
         freedom = (evaluator.rows.shrinker.freedom + source.shrinker.freedom) / (len(factors) + 1)
-    size = spread * np.sqrt(min(1, freedom / max(samples, 1)))
+    size = noise * np.sqrt(min(1, freedom / max(samples, 1)))
     return float(size**2 / (size + known + 1e-300))

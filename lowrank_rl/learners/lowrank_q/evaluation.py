@@ -82,8 +82,9 @@ class PolicyEvaluator:
         squares = (targets - fitted) ** 2 / unit
         squares *= tables.weights(self.shares, slack) / tables.weights(self.shares, 0)
         scatter = tables.scatter(values, self.gamma, targets) / unit
-        kept = self._kept()
-        shares, own_weight = residuals.split(tables, scatter, squares, kept, self.shares, slack)
+        spans = tables.span(values, self.gamma) / np.sqrt(self.rows.refitted[1][0])
+        misfit = residuals.Misfit(scatter, squares, self._kept(), spans)
+        shares, own_weight = residuals.split(tables, misfit, self.shares, slack)
         weights = tables.weights(shares, slack)
         rows = _regression(tables, targets, weights, self.columns).fit(
             self.covariates, self.rows.refitted, 1

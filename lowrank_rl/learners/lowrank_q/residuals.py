@@ -3,11 +3,17 @@
 A pair's mean of n samples is the regression's value, plus a residual of variance ρ, plus noise of
 variance σ² / n. Both are measured on the pairs that were sampled more than once, in units of the
 state's variance ρ + σ².
+
+ρ has three levels: the table, a state and a pair. One rule holds at each. A false ρ would let lucky
+pairs win, so a level rises above the one that holds it only as far as its own samples show beyond
+doubt. So low rank and smoothness give way wherever enough samples contradict them.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_rl._types import Floats
+from lowrank_rl._types import Floats, Ints
 from lowrank_rl.configuration.tables import TABLE
 from lowrank_rl.learners.lowrank_q.tables import Tables
 from lowrank_rl.numerics.pattern import Pattern
@@ -29,40 +35,41 @@ def slack_at(shortfalls: Floats) -> Floats:
     return np.asarray(np.minimum((TABLE.slack * shortfalls) ** 2, TABLE.most_slack))
 
 
-def split(
-    tables: Tables, scatter: Floats, squares: Floats, kept: Floats, shares: Floats, extra: Floats
-) -> tuple[Floats, Floats]:
+class Misfit(NamedTuple):
+    """How the samples differ from the regression, in units of each state's spread.
+
+    Attributes:
+        scatter: Per pair, the sum of squares about its mean.
+        squares: Per pair, the square of its mean less the regression.
+        kept: Per repeated pair, 1 − its leverage in the regression.
+        spans: Per state, the range of what any sample could give.
+    """
+
+    scatter: Floats
+    squares: Floats
+    kept: Floats
+    spans: Floats
+
+
+def split(tables: Tables, misfit: Misfit, shares: Floats, extra: Floats) -> tuple[Floats, Floats]:
     """Each state's share ρ / (ρ + σ²), and the weight ρ / (ρ + σ² / n) of each pair's own mean.
 
     Args:
         tables: The samples.
-        scatter: Per pair, the sum of squares about its mean.
-        squares: Per pair, the square of its mean less the regression.
-        kept: Per repeated pair, 1 − its leverage in the regression.
+        misfit: Of the regression.
         shares: The shares so far.
         extra: Each pair's slack. It adds to ρ once the pair's own noise has been measured.
     """
-    pattern = tables.pattern
     counts = tables.counts
-    chosen = np.flatnonzero(tables.counts > 1)
-    state_noise, own = noise(tables, scatter)
-    repeated = pattern.select(chosen)
-    n = counts[chosen]
-    # This is the mean product of two different samples' errors, which stays unbiased even though
-    # pairs are repeated because they looked good.
-    products = squares[chosen] / kept - scatter[chosen] / (n * (n - 1))
-    information = (kept / (repeated.spread(state_noise) / n + repeated.spread(shares) + 1e-6)) ** 2
-    # A fit with a degree of freedom for every few pairs hides its residuals, and saves little.
-    least = max((np.sum(1 - kept) / np.prod(pattern.shape)) ** 2, _LEAST_SHARE)
-    residual = residual_variance(repeated, products, information, tables.fill, least)
-    own_weight = 1 / (1 + own / (pattern.spread(residual) + extra * (counts > TABLE.pair_degrees)))
-    # A lone pair may stand out, by its state's noise and by its own, where the rest fit well.
-    many = np.flatnonzero(counts >= TABLE.lone_repeats)
-    ratios = squares[many] / (np.maximum(own[many], scatter[many] / counts[many] ** 2) + 1e-30)
-    lone = ratios > TABLE.lone_errors**2
-    own_weight[many[lone]] = np.maximum(own_weight[many[lone]], 1 - 1 / ratios[lone])
+    state_noise, own_noise = noise(tables, misfit.scatter)
+    evidence = _Evidence.of(tables, misfit, state_noise, shares)
+    of_states = _of_states(evidence, _of_table(evidence, tables.fill))
+    of_pairs = tables.pattern.spread(of_states) + extra * (counts > TABLE.pair_degrees)
+    many = np.flatnonzero(counts > TABLE.doubt)
+    of_pairs[many] = np.maximum(of_pairs[many], _of_pairs(tables, misfit, own_noise, many))
+    own_weight = 1 / (1 + own_noise / of_pairs)
     own_weight[own_weight < _NEGLIGIBLE] = 0
-    return np.minimum(residual / (residual + state_noise), 1 - 1e-12), own_weight
+    return np.minimum(of_states / (of_states + state_noise), 1 - 1e-12), own_weight
 
 
 def noise(tables: Tables, scatter: Floats) -> tuple[Floats, Floats]:
@@ -83,27 +90,65 @@ def noise(tables: Tables, scatter: Floats) -> tuple[Floats, Floats]:
     return states, pairs / counts
 
 
-def residual_variance(
-    repeated: Pattern, products: Floats, weights: Floats, fill: float, least: float
-) -> Floats:
-    """ρ for each state: the weighted mean of its `products`, shrunk towards that of all states.
+class _Evidence(NamedTuple):
+    """What each state's repeated pairs say of ρ: it is `total` / `information`.
 
-    A false ρ would let lucky pairs win, so the overall mean is taken three standard errors low.
-    While the table is mostly empty it is lowered further, as pairs are repeated where the model
-    misfits. A state with plenty of evidence keeps its own mean, less two. Those errors allow for
-    the scatter of the products themselves, so that no one pair speaks for its row.
+    Attributes:
+        total: The weighted sum of the pairs' estimates.
+        information: The sum of their weights.
+        variance: Of the total. It allows for their own scatter, so no one pair speaks for its row.
     """
-    evidence = repeated.row_sums(weights * products)
-    information = repeated.row_sums(weights)
-    typical = np.median(information[information > 0]) if information.any() else 0
-    capped = np.minimum(1, TABLE.pair_degrees * typical / (information + 1e-9))
-    error = np.sqrt(capped**2 @ repeated.row_sums((weights * products) ** 2))
-    total = capped @ evidence - 3 * error + TABLE.pair_degrees * fill
-    total *= min(1, 2 * fill) ** 2
-    overall = np.clip(total / (capped @ information + TABLE.pair_degrees), least, 1)
-    residual = (evidence + TABLE.state_degrees / overall) / (
-        information + TABLE.state_degrees / overall**2
+
+    total: Floats
+    information: Floats
+    variance: Floats
+
+    @classmethod
+    def of(cls, tables: Tables, misfit: Misfit, noise: Floats, shares: Floats) -> "_Evidence":
+        chosen = np.flatnonzero(tables.counts > 1)
+        repeated = tables.pattern.select(chosen)
+        n = tables.counts[chosen]
+        # This is the mean product of two different samples' errors, which stays unbiased even
+        # though pairs are repeated because they looked good.
+        products = misfit.squares[chosen] / misfit.kept - misfit.scatter[chosen] / (n * (n - 1))
+        weights = (misfit.kept / (repeated.spread(noise) / n + repeated.spread(shares) + 1e-6)) ** 2
+        information = repeated.row_sums(weights) + 1e-9
+        variance = np.maximum(2 * information, repeated.row_sums((weights * products) ** 2))
+        return cls(repeated.row_sums(weights * products), information, variance)
+
+
+def _beyond_doubt(estimate: Floats, error: Floats) -> Floats:
+    return np.asarray(np.maximum(estimate - TABLE.doubt * error, 0))
+
+
+def _of_table(evidence: _Evidence, fill: float) -> float:
+    """No state has more than a few votes, and the pairs speak as far as they cover the table.
+
+    It has no level above it, so it is at least a part of its own error. That matters where the fit
+    has nearly as many degrees of freedom as pairs, and so hides its residuals.
+    """
+    total, information, variance = evidence
+    typical = np.median(information[information > 1e-9]) if (information > 1e-9).any() else 1
+    votes = np.minimum(1, TABLE.pair_degrees * typical / information)
+    estimate, error = np.array([votes @ total, np.sqrt(votes**2 @ variance)]) / (
+        votes @ information
     )
-    spreads = np.maximum(2 * information, repeated.row_sums((weights * products) ** 2))
-    own = (evidence - 2 * np.sqrt(spreads)) / (information + 1e-9)
-    return np.asarray(np.maximum(residual, np.clip(own, 0.1 * overall, 1)))
+    found = np.clip(_beyond_doubt(estimate, error), min(TABLE.hidden_residual * error, 1), 1)
+    return float(max(found * min(1, 2 * fill) ** 2, _LEAST_SHARE))
+
+
+def _of_states(evidence: _Evidence, of_table: float) -> Floats:
+    """The posterior mean under a prior as wide as the table's ρ, or what a state shows alone."""
+    total, information, variance = evidence
+    prior = TABLE.state_degrees / of_table**2
+    shrunk = (total + prior * of_table) / (information + prior)
+    shown = _beyond_doubt(total, np.sqrt(variance)) / information
+    return np.asarray(np.maximum(shrunk, np.clip(shown, 0.1 * of_table, 1)))
+
+
+def _of_pairs(tables: Tables, misfit: Misfit, noise: Floats, chosen: Ints) -> Floats:
+    """The error is as in Bernstein's bound, since a pair may just have been spared a rare loss."""
+    n = tables.counts[chosen]
+    errors = np.sqrt(np.maximum(noise[chosen], misfit.scatter[chosen] / n**2))
+    errors += tables.pattern.select(chosen).spread(misfit.spans) / n
+    return _beyond_doubt(np.sqrt(misfit.squares[chosen]), errors) ** 2

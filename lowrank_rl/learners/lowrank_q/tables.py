@@ -102,6 +102,11 @@ class Tables:
         targets += self.mean_rewards
         return targets
 
+    def span(self, values: Floats, gamma: float) -> float:
+        """The range of r + γ V(s′), were any reward that has been seen to meet any next state."""
+        reached = np.append(values, 0) if self.survival < 1 - 1e-6 else values
+        return float(np.ptp(self.rewards) + gamma * np.ptp(reached))
+
     def scatter(self, values: Floats, gamma: float, targets: Floats) -> Floats:
         """Each pair's sum of squares of r + γ V(s′) about its mean."""
         samples = self.arrivals @ np.append(gamma * values, 0)
