@@ -3,12 +3,15 @@
 import itertools
 
 import gymnasium as gym
+import joblib
 import numpy as np
 import ordered_problems
 import runs
+import table_forms
 from common import (
     HELD_OUT,
     IMAGES,
+    ROOT,
     SEEDS,
     TUNED_ON,
     choose,
@@ -28,6 +31,8 @@ from lowrank_rl.experiments import tables
 
 MULTIPLES = (0.01, 0.1, 0.3, 1)
 UNORDERED = ("synthetic", "rare", "blend", "recommender")
+_FORM_MULTIPLES = (0.1, 0.3, 1, 3, 10)
+_FRESH_SEEDS = range(30, 38)
 
 
 def unordered():
@@ -37,10 +42,47 @@ def unordered():
         groups = tables.grouped(compared(name, "lora-pi", MULTIPLES), "budget")
         ours = {budget: [row["gap"] for row in rows] for (budget,), rows in groups.items()}
         theirs, budget = _tabular(name), problem(name).budget
-        match = crossing(list(ours), [np.median(x) for x in ours.values()], np.median(theirs))
-        ratio = f"{float(f'{100 * budget / match:.2g}'):,g}×" if match else "beyond the budgets"
+        ratio = _ratio(list(ours), list(ours.values()), theirs, 100 * budget)
         lines.append([name, f"{budget:,}", spread(ours[budget]), spread(theirs), ratio])
     show(*lines)
+
+
+def headline():
+    """The README's table at several budgets, on eight instances that tuning never saw."""
+    budgets = 20_000, 50_000, 100_000, 300_000, 1_000_000
+    multiples = [each / problem("synthetic").budget for each in budgets]
+    groups = tables.grouped(compared("synthetic", "lora-pi", multiples, _FRESH_SEEDS), "budget")
+    cells = [spread([row["gap"] for row in groups[(each,)]]) for each in budgets]
+    show(["samples", *(f"{each:,}" for each in budgets)], ["gap", *cells])
+
+
+def forms():
+    """As `unordered`, on three seeds of tables whose form is unlike that of the agent's model."""
+    budgets = [round(multiple * table_forms.BUDGET) for multiple in _FORM_MULTIPLES]
+    lines = [["form", "LoRaPI at B", "tabular at 100 B", "fewer samples"]]
+    for name in [*table_forms.FORMS, *table_forms.SET_ASIDE]:
+        ours = [_form_gaps(name, "LoRaPI", budget) for budget in budgets]
+        theirs = _form_gaps(name, "TabularPlanner", 100 * table_forms.BUDGET)
+        ratio = _ratio(budgets, ours, theirs, 100 * table_forms.BUDGET)
+        lines.append([name, spread(ours[_FORM_MULTIPLES.index(1)]), spread(theirs), ratio])
+    show(*lines)
+
+
+def _form_gaps(name, agent, budget):
+    return in_parallel(_form_gap, [(name, agent, budget, seed) for seed in SEEDS[:3]])
+
+
+@joblib.Memory(ROOT / "results", verbose=0).cache
+def _form_gap(name, agent, budget, seed):
+    env = table_forms.env_of(name, seed)
+    policy = getattr(lr, agent)(env, seed=seed).learn(budget).policy
+    return lr.score(env.unwrapped.mdp, policy).gap
+
+
+def _ratio(budgets, ours, theirs, their_budget):
+    """Their budget, over the one at which our median gap falls to theirs."""
+    match = crossing(budgets, np.median(ours, axis=1), np.median(theirs))
+    return f"{float(f'{their_budget / match:.2g}'):,g}×" if match else "beyond the budgets"
 
 
 def _tabular(name):
@@ -150,4 +192,6 @@ def _needed(kind, side, seed):
 
 
 if __name__ == "__main__":
-    choose(__doc__, unordered, peers, seats, plateau, harm, pieces, rollout, scaling)
+    choose(
+        __doc__, headline, unordered, forms, peers, seats, plateau, harm, pieces, rollout, scaling
+    )

@@ -2,10 +2,13 @@
 
 import gymnasium as gym
 import numpy as np
+import set_aside_tables
 from scipy import special
 
 from lowrank_rl.mdp.generators import from_outcomes
 
+BUDGET = 300_000
+SET_ASIDE = "first", "second"
 _STATES = 600
 _ACTIONS = 500
 _KINDS = 6
@@ -59,7 +62,5 @@ def env_of(name, seed):
     if name in FORMS:
         mdp = FORMS[name](np.random.default_rng(seed))
         return gym.make("FiniteMDP-v0", mdp=mdp, reward_noise=_REWARD_NOISE)
-    import set_aside_tables
-
     mdp = set_aside_tables.FORMS[name](seed)
     return gym.make("FiniteMDP-v0", mdp=mdp, reward_noise=set_aside_tables.REWARD_NOISE[name])

@@ -5,10 +5,13 @@ import os
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import AGENTS, ROOT, Drift, Line, Scripted, same_agent, small_env
+from helpers import AGENTS, ROOT, Drift, Line, Scripted, Shop, same_agent, small_env, up_to
 
 import lowrank_rl as lr
 from lowrank_rl import _files
+from lowrank_rl.agents.lora import configured
+from lowrank_rl.configuration import Configuration
+from lowrank_rl.configuration.networks import NetworkSettings
 
 VERSION_1 = ROOT / "tests" / "data" / "v1"
 VERSION_2 = VERSION_1.with_name("v2")
@@ -35,6 +38,15 @@ ENVS_3 = {
         seen=1,
     ),
     "stocks": lambda: gym.make("lowrank/LostSales-v0", 20, lead_time=2),
+}
+
+Hasty = configured(Configuration(networks=NetworkSettings(model_updates=50, policy_updates=50)))
+VERSION_4 = VERSION_1.with_name("v4")
+ENVS_4 = {
+    "rule": Shop,
+    "limits": lambda: Shop(penalty=0),
+    "fleet": lambda: gym.make("lowrank/Shelves-v0", 25, products=10),
+    "latent": lambda: small_env(n_states=100, n_actions=100),
 }
 
 
@@ -175,6 +187,28 @@ def test_an_exported_policy_of_version_3_runs():
     (actions,) = session.run(["action"], {"observation": probes})
     own = lr.Agent.load(VERSION_3 / "log.npz").predict(probes)[0]
     np.testing.assert_allclose(actions, own, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ENVS_4)
+def test_version_4_agents_open_report_and_go_on(name):
+    expected = json.loads((VERSION_4 / "expected.json").read_text())[name]
+    baseline = up_to if name == "rule" else None
+    agent = Hasty.load(VERSION_4 / f"{name}.npz", ENVS_4[name](), baseline=baseline)
+    assert actions_of(agent, ENVS_4[name]()) == pytest.approx(expected["actions"], abs=1e-3)
+    report = agent.report()
+    assert report.mean_return == pytest.approx(expected["return"])
+    assert [report.feasible, report.parameters, agent.entities] == expected["found"]
+    assert agent.learn(2).num_timesteps == expected["samples"] + 2
+
+
+def test_a_version_4_agent_of_one_decision_reads_labels_and_goes_on():
+    expected = json.loads((VERSION_4 / "expected.json").read_text())["offers"]
+    agent = lr.LoRaPI.load(VERSION_4 / "offers.npz")
+    customers = {"Spend": [50, None, 10, 90], "Region": ["East", "North", "South", "West"]}
+    assert agent.predict(customers)[0].tolist() == expected["actions"]
+    assert agent.report().advantage == pytest.approx(expected["advantage"])
+    agent.tell(customers | {"Offer": ["Call"] * 4, "Profit": [2.0, 1.0, 1.2, 1.8]})
+    assert "told 4 transitions" in agent.history[-1].note
 
 
 def test_no_flipped_bit_loads_as_other_numbers(tmp_path):
