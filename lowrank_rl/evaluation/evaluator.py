@@ -83,14 +83,19 @@ class Evaluator:
         standing = self.standing
         if self.tuner or isinstance(baseline.given, Rule):
             baseline = self._take_rule(baseline.given)
-        policy = Baseline(self._learner.task, baseline)
-        standing.alternatives["baseline"] = policy
-        player = POLICY if standing.following == "baseline" else "baseline"
-        rows = steps_of(self._learner.store.of(EPISODES), standing.match.episodes.get(player, []))
+        standing.alternatives["baseline"] = Baseline(self._learner.task, baseline)
+        standing.has_other_baseline = any(map(self._acts_otherwise, ("baseline", "rule")))
+
+    def _acts_otherwise(self, name: str) -> bool:
+        """Whether that alternative would begin the report's episodes with other actions now."""
+        standing = self.standing
+        episodes = standing.match.episodes.get(POLICY if standing.following == name else name, [])
+        rows = steps_of(self._learner.store.of(EPISODES), episodes)
         starts = rows.select(rows.known("steps") == 0)
-        if len(starts.rewards):
-            actions = policy.act(Observed(starts.states, starts.known("steps"), masks=starts.masks))
-            standing.has_other_baseline = not np.allclose(actions, starts.actions, rtol=1e-5)
+        if not (len(starts.rewards) and name in standing.alternatives):
+            return False
+        observed = Observed(starts.states, starts.known("steps"), masks=starts.masks)
+        return not np.allclose(standing.alternatives[name].act(observed), starts.actions, rtol=1e-5)
 
     def _take_rule(self, given: Any) -> UserPolicy:
         """Give today's rule. A saved rule's function comes back to the tuned rule too."""
@@ -129,7 +134,7 @@ class Evaluator:
             )
         if self._plan.end != budget.limit:
             is_table = sampler.reaches_any_state
-            improves_steadily = is_table and not self._learner.has_rivals()
+            improves_steadily = is_table and not (self._learner.has_rivals() or self.is_rule_only)
             self._plan = CallPlan(budget.limit, budget.left, is_table, improves_steadily)
             self._plan.is_limited = bool(self._learner.task.constraints)
             self._plan.is_rule_only = self.is_rule_only

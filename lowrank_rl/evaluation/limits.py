@@ -24,14 +24,15 @@ def limits_in(
     """Set each signal's mean total in one or more episodes beside its limit.
 
     Totals that all tie may have missed a rare event, unless nothing in the episodes is random. It
-    would add as much as the `largest_steps` that any policy has shown.
+    would add as much as the `largest_steps` that any policy has shown, or else 1, as a flag does.
     """
     returns, *columns = outcomes_of(episodes, constraints).T
     found = {}
     for place, (name, limit) in enumerate(constraints.as_dict().items()):
         totals = columns[place]
-        may_hide_event = len(largest_steps) and np.ptp(returns) and totals[0] < limit
-        room = largest_steps[place] if may_hide_event else 0
+        may_hide_event = np.ptp(returns) and totals[0] < limit
+        event = largest_steps[place] if len(largest_steps) else 0
+        room = (event or 1) if may_hide_event else 0
         ends = known_interval(totals.tolist(), room=(0, float(room)))
         found[name] = Limit(limit, float(totals.mean()), ends, prices[place] if prices else None)
     return found
@@ -50,9 +51,15 @@ def of_match(
     prices: Sequence[float] = (),
     largest_steps: Any = (),
 ) -> Report:
-    """Add the limits to the report of a match."""
+    """Add the limits to the report of a match.
+
+    Without `largest_steps`, the least total above 0 stands in for the size of a rare event.
+    """
     if not (constraints and match.episodes.get(POLICY)):
         return report
+    if not len(largest_steps):
+        totals = np.vstack([outcomes_of(x, constraints)[:, 1:] for x in match.episodes.values()])
+        largest_steps = [min(each[each > 0], default=0) for each in totals.T]
     own = limits_in(match.episodes[POLICY], constraints, prices, largest_steps)
     rival = rival_in(match)
     return judged(report, own, limits_in(match.episodes[rival], constraints) if rival else {})

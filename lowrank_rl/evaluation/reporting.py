@@ -46,11 +46,15 @@ def report(
         found = limits.of_log(found, record, standing.records.get("behaviour"), constraints, prices)
         shown = contenders.in_log(standing)
     else:
-        found = _of_episodes(allowances, store, sides)
+        found, is_in_doubt = _of_episodes(allowances, store, sides)
         largest = (
             store.all("signals").known("signals").max(axis=0, initial=0) if constraints else []
         )
         found = limits.of_match(found, standing.match, constraints, prices, largest)
+        if is_in_doubt and found.verdict == "better":
+            found = replace(found, verdict="unclear")
+        if standing.has_other_baseline and standing.following in ("baseline", "rule"):
+            found = replace(found, feasible=None)
         shown = contenders.in_match(standing)
     if tuner is None:
         return found
@@ -73,7 +77,10 @@ def _of_tuning(tuner: Tuner) -> list[str]:
     return said
 
 
-def _of_episodes(allowances: Allowances, store: TransitionStore, sides: Sides | None) -> Report:
+def _of_episodes(
+    allowances: Allowances, store: TransitionStore, sides: Sides | None
+) -> tuple[Report, bool]:
+    """Give the report before any limits, and whether its episodes may not speak for the policy."""
     standing = allowances.standing
     match = standing.match
     rival = rival_in(match)
@@ -91,8 +98,6 @@ def _of_episodes(allowances: Allowances, store: TransitionStore, sides: Sides | 
         said.append(long_episode.finding())
     if standing.has_other_baseline:
         said.append(_OTHER_BASELINE)
-    if found.verdict == "better" and (long_episode or standing.has_other_baseline):
-        found = replace(found, verdict="unclear")
     if rival and found.verdict == "worse":
         discounted = match.gains(POLICY, rival, discounted=True)
         if allowances.plan.is_table and interval(discounted)[1] >= 0:
@@ -106,7 +111,8 @@ def _of_episodes(allowances: Allowances, store: TransitionStore, sides: Sides | 
     constant = standing.alternatives.get("constant")
     if sides and rival == "constant" and isinstance(constant, ConstantAction):
         found = replace(found, constant=words.action(sides[1], constant.action))
-    return replace(found, findings=(*map(_warnings.capitalised, said), *found.findings))
+    found = replace(found, findings=(*map(_warnings.capitalised, said), *found.findings))
+    return found, bool(long_episode or standing.has_other_baseline)
 
 
 _STOPPED_EARLY = (
@@ -121,7 +127,6 @@ _OTHER_BASELINE = (
     "the figures are from the baseline that the agent had when it was saved, and the one passed to "
     "load acts otherwise; learn on, or pass the new one to lowrank_rl.evaluate"
 )
-_UNBEATEN_RULE = "nothing has been shown to beat today's rule, so the agent follows that; learn on"
 _WORSE = Finding(
     "worse",
     "the policy earned less than the alternative on the report's episodes. Those never choose a "
@@ -134,7 +139,11 @@ def findings(standing: Standing, verdict: str) -> list[Finding]:
     """The learner's findings, and those on what the agent follows."""
     found = list(standing.findings)
     if standing.has_rule and standing.following == "baseline":
-        found.append(Finding("following", _UNBEATEN_RULE, False))
+        aim = "both to keep to the limits and " if standing.learned.task.constraints else ""
+        text = (
+            f"nothing has been shown {aim}to beat today's rule, so the agent follows that; learn on"
+        )
+        found.append(Finding("following", text, False))
     elif standing.following and standing.following != "rule":
         spoils = standing.following != "baseline"
         found.append(
@@ -213,7 +222,8 @@ def _remarks(allowances: Allowances, found: Report) -> list[str]:
             f"the last call had no room for them; a call of learn with {_enough(allowances):,} "
             "samples would have"
         )
-    if found.return_interval is None or not (found.against or standing.following):
+    lacks_rival = not found.against and standing.following in (None, "rule")
+    if found.return_interval is None or lacks_rival:
         plan = allowances.plan
         has_stopped_early = plan.size and not plan.is_reporting and allowances.has_verdict
         said.append(_STOPPED_EARLY if has_stopped_early else _too_few(allowances))

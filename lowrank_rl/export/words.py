@@ -1,5 +1,6 @@
 """Show a simple policy as what it is: a constant, a linear rule or a table."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ def rule(policy: Policy, states: SpaceColumns, actions: SpaceColumns, masked: bo
 
     `masked` tells whether the env forbids some actions as it goes.
     """
+    states = _as_predict_has_them(states)
+    actions = _as_predict_has_them(actions)
     if isinstance(policy, ConstantAction) and policy.task.mask is None:
         found: str | None = f"always {_shown(actions, policy.action)}"
     elif isinstance(policy, ActorCritic) and not states.codec.numbered:
@@ -48,10 +51,15 @@ def action(actions: SpaceColumns, value: Any) -> str:
     """A constant action, which is in the learner's form."""
     if np.size(value) > 3 and not np.ptp(value) and not any(actions.texts):
         return f"always {value[0]:.4g} on every axis"
-    shown = _shown(actions, value)
+    shown = _shown(_as_predict_has_them(actions), value)
     if len(shown) > _LONGEST_CONSTANT:
         shown = f"{shown[:_LONGEST_CONSTANT].rpartition(', ')[0]}, and so on"
     return f"always {shown}"
+
+
+def _as_predict_has_them(side: SpaceColumns) -> SpaceColumns:
+    """With the space's own whole numbers, even where a log counts from 0."""
+    return replace(side, naming=replace(side.naming, elements=True))
 
 
 def _shown(side: SpaceColumns, value: Any) -> str:

@@ -135,7 +135,12 @@ class RuleEpisode:
         self._is_first = False
         if "state" not in given:
             return self._act(observation, **given)
-        action, self._state = self._act(observation, **given)
+        result = self._act(observation, **given)
+        if not (isinstance(result, tuple) and len(result) == 2):
+            raise ValueError(
+                f"The rule takes a state, but returned {result!r:.60}; return (action, state)."
+            )
+        action, self._state = result
         return action
 
 

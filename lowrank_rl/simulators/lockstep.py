@@ -4,13 +4,14 @@ That serves our own envs alone, whose `step` is known to be a batch of one and n
 """
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 
 from lowrank_rl._types import Ints
 from lowrank_rl.interop import old_api, wrappers
 from lowrank_rl.simulators import rollouts
-from lowrank_rl.simulators.rollouts import RollOutRequest, TimeStep, Trajectory
+from lowrank_rl.simulators.rollouts import RollOutRequest, TimeStep, Trajectory, Watch
 from lowrank_rl.simulators.routes.route import BATCHED_CHUNK, Route, own_route
 from lowrank_rl.simulators.runner import EnvRunner
 
@@ -24,7 +25,9 @@ def suits(runner: EnvRunner, route: Route, requests: list[RollOutRequest]) -> bo
     return is_batched and is_ours and is_plain and has_batches and not runner.masks.present
 
 
-def roll_out(runner: EnvRunner, route: Route, requests: list[RollOutRequest]) -> list[Trajectory]:
+def roll_out(
+    runner: EnvRunner, route: Route, requests: list[RollOutRequest], watch: Watch | None
+) -> list[Trajectory]:
     """Give each request's trajectory. It never raises, and takes no step after a failure.
 
     Requests that share a seed take the same place in different batches, which draw the same noise.
@@ -38,7 +41,9 @@ def roll_out(runner: EnvRunner, route: Route, requests: list[RollOutRequest]) ->
         uses[request.seed] += 1
     for games in batches.values():
         try:
-            _play(route, games, requests[0].seed)
+            for _ in _steps(route, games, requests[0].seed):
+                if watch:
+                    watch(made)
         except BaseException as error:
             games[0].made.error = old_api.explained(error)
             break
@@ -80,7 +85,8 @@ class _Game:
         self.now = rollouts.record(runner, self._request, self.made, self.now, action, result)
 
 
-def _play(route: Route, games: list[_Game], seed: int) -> None:
+def _steps(route: Route, games: list[_Game], seed: int) -> Iterator[None]:
+    """Play the games, with a pause after each step of them all."""
     rng = np.random.default_rng([seed, 0])
     for game in games:
         game.begin()
@@ -92,3 +98,4 @@ def _play(route: Route, games: list[_Game], seed: int) -> None:
             game.made.paid += 1
         for game, *step in zip(games, actions, *(x.tolist() for x in outcomes), strict=True):
             game.record(*step)
+        yield

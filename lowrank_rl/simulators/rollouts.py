@@ -144,8 +144,8 @@ class Trajectory:
         return Transitions(*arrays)._replace(signals=signals)
 
 
-Watch: TypeAlias = Callable[[Trajectory], object]
-"""Is shown a trajectory after each of its steps."""
+Watch: TypeAlias = Callable[[list[Trajectory]], object]
+"""Is shown the trajectories that are under way, after each step."""
 
 
 def roll_out(
@@ -159,7 +159,7 @@ def roll_out(
             if (now := _begin(runner, route, request.start, made)) is not None:
                 for _ in _steps(runner, route, request, now, made):
                     if watch:
-                        watch(made)
+                        watch([made])
     except BaseException as error:
         made.error = old_api.explained(error)
     made.resets = runner.resets - before

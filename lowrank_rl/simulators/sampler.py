@@ -129,27 +129,31 @@ class Sampler:
             trajectory.number = self.store.n_episodes
             self.store.add(_source(trajectory, route), trajectory.transitions)
 
-    def _save_with_unfinished(self, route: Route | None, trajectory: Trajectory) -> None:
-        """Save if that is due, with the steps of a roll-out that is still under way."""
+    def _save_with_unfinished(self, route: Route | None, trajectories: list[Trajectory]) -> None:
+        """Save if that is due, with the steps of the roll-outs that are still under way."""
         account = self.budget.account
-        if self._checkpoints and self._checkpoints.is_due(account.steps + trajectory.paid):
-            account.steps += trajectory.paid
+        paid = sum(each.paid for each in trajectories)
+        if self._checkpoints and self._checkpoints.is_due(account.steps + paid):
+            account.steps += paid
             try:
-                self._save_with(_source(trajectory, route), trajectory.transitions)
+                self._save_with(
+                    [(_source(x, route), x.transitions) for x in trajectories if x.rows]
+                )
             finally:
-                account.steps -= trajectory.paid
+                account.steps -= paid
 
     def _save_with_part_of(self, batch: Transitions, usable: Bools) -> None:
         """Save if that is due, with the finished part of a batch that is still under way."""
         route = self._simulator.route
         if route and self._checkpoints and self._checkpoints.is_due(self.budget.account.steps):
-            self._save_with(route.name, batch.select(usable))
+            self._save_with([(route.name, batch.select(usable))])
 
-    def _save_with(self, source: str, unfinished: Transitions) -> None:
+    def _save_with(self, unfinished: list[tuple[str, Transitions]]) -> None:
         assert self._checkpoints is not None
         before = self.store.mark()
         try:
-            self.store.add(source, unfinished)
+            for source, steps in unfinished:
+                self.store.add(source, steps)
             self._checkpoints.save(self.budget.account.steps)
         finally:
             self.store.roll_back(before)

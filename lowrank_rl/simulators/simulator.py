@@ -185,12 +185,12 @@ class Simulator:
     ) -> Iterator[Trajectory]:
         """Each request's trajectory, in order. After a failure, only those under way arrive.
 
-        `watch` sees only those that run one by one in this process.
+        `watch` sees only those that run in this process.
         """
         if self.route and lockstep.suits(self.runner, self.route, requests):
-            together = lockstep.roll_out(self.runner, self.route, requests)
-            self._spent(spend, sum(x.paid for x in together), sum(x.resets for x in together))
-            yield from together
+            for made in lockstep.roll_out(self.runner, self.route, requests, watch):
+                self._spent(spend, made.paid, made.resets)
+                yield made
             return
         seeds = [each.seed for each in requests]
         shared = route.shared if route else ()

@@ -67,7 +67,8 @@ def _signal(name: str, info: Any) -> float:
         keys = list(info) if isinstance(info, dict) else []
         raise ValueError(
             f"constraints names {name!r}, but a step's info has the keys {keys!r:.200}; return "
-            f"info[{name!r}] from every step, with 0 where there is nothing to count."
+            f"info[{name!r}] from every step, with 0 where there is nothing to count. That "
+            "takes a gymnasium.Env, as the function of a SimulatorEnv has no info."
         )
     value = info[name]
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:

@@ -347,3 +347,12 @@ def test_one_lucky_duel_does_not_discard_a_policy_where_episodes_are_plenty(monk
     agent = lr.LoRaPI(env, seed=0).learn(20_000)
     assert len(duels) == 2
     assert len(set(agent.policy)) > 1
+
+
+def test_a_printed_table_has_the_numbers_that_predict_has():
+    space = gym.spaces.Discrete(2, start=1)
+    agent = lr.LoRaPI.from_spaces(space, space, gamma=0.5, seed=0)
+    states, actions = np.tile([[0, 0, 1, 1], [0, 1, 0, 1]], 20)
+    agent.tell(states, actions, 1.0 * (states == actions), states, elements=False)
+    assert [agent.predict(state)[0] for state in (1, 2)] == [1, 2]
+    assert agent.report().rule == "observation = 1: action = 1\nobservation = 2: action = 2"

@@ -3,9 +3,10 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Shop, shop_log, up_to
+from helpers import ROOT, Shop, shop_log, up_to
 
 import lowrank_rl as lr
+from lowrank_rl.agents.agent import learner_of
 from lowrank_rl.configuration.rules import LimitSettings
 from lowrank_rl.evaluation import limits
 from lowrank_rl.evaluation.feasibility import TrackRecord
@@ -146,3 +147,36 @@ def test_a_price_closes_in_on_the_one_that_meets_the_limit(unit):
         total = unit * prices.values[0] ** -1.5
         prices.adjust(TrackRecord([0, total], [0, 0], 9, 0, []), constraints, 0, LimitSettings())
     assert prices.values[0] == pytest.approx(7, rel=0.01)
+
+
+class Tripping(Shop):
+    """Its breaker has never tripped, which a few episodes cannot tell from tripping seldom."""
+
+    def step(self, action):
+        *result, info = super().step(action)
+        return *result, info | {"trips": 0}
+
+
+@pytest.mark.parametrize(("limit", "feasible"), [(0.01, None), (0.5, True)])
+def test_an_event_that_was_never_seen_may_still_be_too_frequent(limit, feasible):
+    report = lr.evaluate(Tripping(), up_to, baseline=up_to, constraints={"trips": limit}, seed=0)
+    assert report.feasible is feasible
+    assert report.limits["trips"].interval[1] == pytest.approx(1 - 0.025 ** (1 / 30))
+
+
+@pytest.mark.parametrize(
+    "edited",
+    [lambda stock, level=3.0: 0 * stock, lambda stock, level=3.0: up_to(stock, (level + 3) / 2)],
+    ids=["everywhere", "away from today's values"],
+)
+def test_a_rule_that_was_edited_since_the_save_is_not_called_better_or_feasible(edited):
+    agent = lr.LoRaPI.load(ROOT / "tests" / "data" / "v4" / "limited-rule.npz", baseline=up_to)
+    assert (agent.report().verdict, agent.report().feasible) == ("better", True)
+    agent = lr.LoRaPI.load(ROOT / "tests" / "data" / "v4" / "limited-rule.npz", baseline=edited)
+    assert (agent.report().verdict, agent.report().feasible) == ("unclear", None)
+    assert "acts otherwise" in str(agent.report())
+
+
+def test_the_range_of_actions_is_not_narrowed_to_what_earns_most_without_the_limit():
+    agent = limited().learn(2500, callback=lambda _: False)
+    assert learner_of(agent).policy.actions.bounds is None

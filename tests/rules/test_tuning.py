@@ -1,6 +1,7 @@
 import time
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from helpers import Shop, shop_log, up_to
 
@@ -135,3 +136,26 @@ def test_rule_only_needs_a_rule():
     with pytest.raises(ValueError, match="needs parameters to tune"):
         tuning(up_to)
     assert lr.LoRaPI(Shop(), gamma=0.9).tuned_rule is None
+
+
+def test_the_plot_shows_changes_of_return_at_their_true_size():
+    agent = tuning().learn(600)
+    levels, changes = lr.plots.parameters(agent).axes[0].lines[0].get_data()
+    costs = [x**2 + 4 * (10 - x) ** 2 for x in (3, agent.tuned_rule.parameters["level"])]
+    assert np.interp(3, levels, changes) == pytest.approx(costs[1] - costs[0], rel=0.25)
+
+
+def test_a_rule_on_a_simulator_function_gets_a_verdict():
+    def simulate(wear, replaces, rng):
+        later = np.minimum(9, wear + rng.integers(3, size=len(wear)))
+        return np.where(replaces, -3, -0.5 * (wear + 1)), np.where(replaces, 0, later)
+
+    env = lr.SimulatorEnv(simulate, 10, 2, batched=True, start=0, max_episode_steps=12)
+    rule = lr.Rule(lambda wear, at=9: int(wear >= at), at=(0, 9))
+    assert tuning(rule, env).learn(1000).report().verdict == "better"
+
+
+def test_a_rule_with_a_state_must_return_it():
+    rule = lr.Rule(lambda stock, state=None, level=3.0: level - stock, level=(0.0, 12.0))
+    with pytest.raises(ValueError, match=r"return \(action, state\)"):
+        tuning(rule).learn(100)

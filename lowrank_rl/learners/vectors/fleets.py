@@ -112,7 +112,7 @@ class _Test:
         inputs = layers.joined(np, np.dstack([own, effects]), common[:, None])
         gain = len(entities) * self._gain(inputs, self._news[:, states.own[some]])
         products = (own.mT @ own[..., -actions.own.shape[1] :]).reshape(len(own), -1) / len(some)
-        return gain + _REWARD_WEIGHT * self._gain(np.hstack([common, products]), self._rewards)
+        return gain + self._reward_gain(np.hstack([common, products]), entities)
 
     def separate_gain(self, entities: Entities) -> float:
         """Of a regression for each of the entities' own numbers, on all the numbers."""
@@ -120,7 +120,12 @@ class _Test:
         if inputs.shape[1] > _WIDEST:
             return 0.0
         gain = self._gain(inputs, self._news[:, entities.states.own.ravel()])
-        return gain + _REWARD_WEIGHT * self._gain(inputs, self._rewards)
+        return gain + self._reward_gain(inputs, entities)
+
+    def _reward_gain(self, inputs: Floats, entities: Entities) -> float:
+        """Beyond what the shared numbers predict. Else it would pay to call an entity's shared."""
+        plain = self._gain(self._states[:, entities.states.shared], self._rewards)
+        return _REWARD_WEIGHT * max(self._gain(inputs, self._rewards) - plain, 0)
 
     def _gain(self, inputs: Floats, targets: Floats) -> float:
         """Both have the steps on their first axis, and may have the entities on their second."""

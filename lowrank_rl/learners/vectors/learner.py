@@ -180,7 +180,12 @@ class VectorLearner(ReplayLearner):
                 rewards_at(scale)
 
     def _probe_steps(self, sampler: Sampler, count: int) -> int:
-        """Of each probe, in a first round whose call can spare them; otherwise 0."""
+        """Of each probe, in a first round whose call can spare them; otherwise 0.
+
+        Under limits the reward is only a part of the aim, and doing nothing often earns most of it.
+        """
+        if self.task.constraints:
+            return 0
         settings = self.settings
         affordable = int(settings.probe_share * (sampler.budget.left + sampler.budget.reserved))
         steps = min(settings.probe_steps, self.task.periods or affordable, affordable)
