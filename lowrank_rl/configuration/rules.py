@@ -37,6 +37,8 @@ class RuleSettings:
     """Their distance from the best so far in each pass, as a share of each parameter's range."""
     linear_range: float = 3
     """In median distances from the centre. Outcomes further out are squashed."""
+    squashed_share: float = 0.08
+    """The most of the outcomes that may be squashed."""
     penalty: float = 10
     """Of passing a limit, where both the signal and the return are in units of their spread."""
     model_calls: int = 100_000

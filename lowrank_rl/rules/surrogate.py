@@ -40,8 +40,11 @@ class Squash(NamedTuple):
         distances = np.abs(outcomes - centre)
         # Rounding errors are no spread.
         distances = distances[distances > 1e-9 * max(distances.max(), abs(centre))]
-        unit = float(np.median(distances)) if len(distances) else abs(centre) or 1.0
-        return cls(centre, unit, settings.linear_range)
+        if not len(distances):
+            return cls(centre, abs(centre) or 1.0, settings.linear_range)
+        # Trials crowd round the best, so the median alone would soon squash all the others.
+        usual, far = np.quantile(distances, [0.5, 1 - settings.squashed_share])
+        return cls(centre, float(max(usual, far / settings.linear_range)), settings.linear_range)
 
     def __call__(self, outcomes: Floats) -> Floats:
         """Apply the map."""
