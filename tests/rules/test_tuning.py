@@ -138,11 +138,20 @@ def test_rule_only_needs_a_rule():
     assert lr.LoRaPI(Shop(), gamma=0.9).tuned_rule is None
 
 
+class Steady(Shop):
+    """Its demand is always 5, so a level y costs |y − 5| in a step, or four times that below 5."""
+
+    def step(self, action):
+        left = self.stock + action[0] - 5
+        self.stock = max(left, 0.0)
+        self.day += 1
+        return np.array([self.stock]), min(-left, 4 * left), False, self.day == 20, {}
+
+
 def test_the_plot_shows_changes_of_return_at_their_true_size():
-    agent = tuning().learn(600)
+    agent = tuning(env=Steady()).learn(600)
     levels, changes = lr.plots.parameters(agent).axes[0].lines[0].get_data()
-    costs = [x**2 + 4 * (10 - x) ** 2 for x in (3, agent.tuned_rule.parameters["level"])]
-    assert np.interp(3, levels, changes) == pytest.approx(costs[1] - costs[0], rel=0.25)
+    assert np.interp([3, 6], levels, changes) == pytest.approx([-160, -20], abs=8)
 
 
 def test_a_rule_on_a_simulator_function_gets_a_verdict():
