@@ -8,7 +8,7 @@ COMMANDS = {
     function.__name__.replace("_", "-"): function
     for function in (
         *(scores.score, scores.quick, scores.tuned_on, scores.optima, scores.other_budgets),
-        *(scores.ablation, scores.large, scores.peers),
+        *(scores.fleets, scores.ablation, scores.large, scores.peers),
         *(verdicts.verdict, verdicts.baseline, verdicts.evaluating_cost),
         *(logs.logs, logs.offline_peers, scaling.fleet_sizes, shared_ppo.fleet_peer),
         *(rules.rules, rules.rule_budgets, limits.limits),

@@ -76,6 +76,12 @@ OTHER_SIZES = {
 """Outside the score."""
 SIMULATORS = simulators.TUNED_ON | applications.PROBLEMS | sites.PROBLEMS
 TUNED_ON = [*FAMILIES, *SIMULATORS]
+FLEETS = [
+    *("shelves of 12", "shelves of 200", "chargers of 12", "chargers of 200"),
+    *("EV2Gym of 10", "EV2Gym of 20", "truck of 12", "truck of 40", "warehouse", "substitutes"),
+    *("patients", "flagged patients", "repair crew", "offices"),
+]
+"""Among those."""
 SET_ASIDE = [*set_aside.SINGLE_SYSTEMS, *set_aside.FLEETS]
 _GENERATED = FAMILIES | OTHER_SIZES
 _SIMULATORS = SIMULATORS | simulators.LARGE | set_aside.SINGLE_SYSTEMS | set_aside.FLEETS

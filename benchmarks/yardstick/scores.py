@@ -58,7 +58,6 @@ def score(seeds):
         best = {name: _best_peer(stored, name)[0] for name in names}
         lines.append([part, "best peer in hindsight", *_summary({k: [x] for k, x in best.items()})])
         subsets = {
-            "those that it takes": [name for name in names if not _is_refused(name, seeds[0])],
             "TQC's problems": [name for name in names if name in stored["TQC"]],
             "the single systems": [name for name in names if name in set_aside.SINGLE_SYSTEMS],
             "the fleets": [name for name in names if name in set_aside.FLEETS],
@@ -75,10 +74,6 @@ def score(seeds):
     figure.legend(*legend, loc="outside right center", fontsize="small")
     figure.savefig(runs.ROOT / "docs" / "img" / "yardstick.png", dpi=110)
     show(["part", "method", *_COLUMNS], *lines)
-
-
-def _is_refused(name, seed):
-    return runs.ours([Run(name, seed)])[Run(name, seed)]["return"] is None
 
 
 def optima(seeds):
@@ -104,6 +99,11 @@ def optima(seeds):
 def tuned_on(seeds):
     """Each problem that was tuned on."""
     _each([Run(name, 0) for name in problems.TUNED_ON], seeds, runs.stored_scores())
+
+
+def fleets(seeds):
+    """Each fleet that was tuned on."""
+    _each([Run(name, 0) for name in problems.FLEETS], seeds)
 
 
 def quick(seeds):
