@@ -63,6 +63,12 @@ def time_limit(env: Env) -> int | None:
     return min(filter(None, [*limits, own]), default=None)
 
 
+def watch_steps(env: Env) -> bool:
+    """Whether some wrapper may need to see each step, as a monitor or a recorder does."""
+    made = wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit
+    return any(type(x) not in made and Passive not in type(x).__bases__ for x in layers(env))
+
+
 def is_ours(env: Env) -> bool:
     """Whether the unwrapped env is of a class in this package, and not of a user's subclass."""
     return type(env.unwrapped).__module__.startswith("lowrank_rl")

@@ -142,7 +142,7 @@ def parameters(agent: Agent, path: PathLike | None = None) -> "Figure":
     """How the return of a `Rule` depends on each parameter, with the others as tuned."""
     evaluator = evaluator_of(agent)
     tuner = evaluator.tuner if evaluator else None
-    if tuner is None or (surrogate := tuner.surrogate(is_to_scale=True)) is None:
+    if tuner is None or (surrogate := tuner.surrogate()) is None:
         raise ValueError(
             f"{agent!r} has tuned no rule; pass baseline=lowrank_rl.Rule(...), and learn or tell."
         )

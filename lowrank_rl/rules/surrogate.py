@@ -113,15 +113,12 @@ class Surrogate:
         space: Of the parameters.
         limits: `None` for the return, and then each signal's.
         settings: The constants.
-        is_to_scale: Whether no return is squashed. A search needs only the order of the best
-            settings, while a plot needs the size of each change.
         responses: In the order of `limits`.
     """
 
     space: ParameterSpace
     limits: tuple[float | None, ...]
     settings: RuleSettings
-    is_to_scale: bool = False
     responses: tuple[Response, ...] = ()
 
     def fitted(self, trials: Trials) -> Self:
@@ -148,8 +145,6 @@ class Surrogate:
             known = outcomes[trials.has_worked]
             worst = known.min() if limit is None else known.max()
             squash = Squash.of(known, limit, self.settings)
-            if self.is_to_scale and limit is None:
-                squash = squash._replace(unit=max(squash.unit, np.ptp(known) / squash.reach))
             squashed = squash(np.where(trials.has_worked, outcomes, worst))
             if hint:  # a model's returns may all be too high or too low, and still be of use
                 guesses = hint.squash.undone(hint.means(points))

@@ -81,10 +81,10 @@ class Tuner:
         if not space.holds(self.best):
             self.best = space.today
 
-    def surrogate(self, is_to_scale: bool = False) -> Surrogate | None:
-        """Fit all the trials, unless none has worked. See `Surrogate` for `is_to_scale`."""
+    def surrogate(self) -> Surrogate | None:
+        """Fit all the trials, unless none has worked."""
         limits = None, *self.task.constraints.limits
-        found = Surrogate(self.space, limits, self.task.configuration.rules, is_to_scale)
+        found = Surrogate(self.space, limits, self.task.configuration.rules)
         for trials in (self.simulated, self.played):
             if trials.has_worked.any():
                 found = found.fitted(trials)

@@ -22,7 +22,8 @@ def suits(runner: EnvRunner, route: Route, requests: list[RollOutRequest]) -> bo
     is_ours = route is own_route(runner.env) and wrappers.is_ours(runner.env)
     is_plain = all(each.may_interleave and not each.constraints for each in requests)
     has_batches = len({each.seed for each in requests}) > 1
-    return is_batched and is_ours and is_plain and has_batches and not runner.masks.present
+    needs_step = runner.masks.present or wrappers.watch_steps(runner.env)
+    return is_batched and is_ours and is_plain and has_batches and not needs_step
 
 
 def roll_out(

@@ -178,5 +178,6 @@ def test_a_rule_that_was_edited_since_the_save_is_not_called_better_or_feasible(
 
 
 def test_the_range_of_actions_is_not_narrowed_to_what_earns_most_without_the_limit():
-    agent = limited().learn(2500, callback=lambda _: False)
+    agent = limited().learn(5000, callback=lambda _: False)
     assert learner_of(agent).policy.actions.bounds is None
+    assert not learner_of(agent).state()["is_narrowed"]

@@ -22,8 +22,8 @@ class Walk:
         return actions + rng.random(len(states)), (states + 1) % 30, states + 1 == self.ends_at
 
 
-def env_of(walk, **more):
-    return lr.SimulatorEnv(walk, 30, 4, batched=True, start=0, max_episode_steps=10, **more)
+def env_of(walk):
+    return lr.SimulatorEnv(walk, 30, 4, batched=True, start=0, max_episode_steps=10)
 
 
 def played(env, steps=20):
@@ -82,3 +82,9 @@ def test_a_baseline_with_a_memory_of_its_own_sees_one_episode_at_a_time():
 
     lr.LoRaPI(env_of(Walk()), gamma=0.9, seed=0, baseline=baseline).learn(5000)
     assert seen[-20:] == [*range(10), *range(10)]
+
+
+def test_a_monitor_sees_every_episode_of_the_report():
+    env = gym.wrappers.RecordEpisodeStatistics(env_of(Walk()))
+    report = lr.LoRaPI(env, gamma=0.9, seed=0).learn(20_000).report()
+    assert set(np.round(report.returns, 6)) <= set(np.round(env.return_queue, 6))

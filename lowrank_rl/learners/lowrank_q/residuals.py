@@ -65,7 +65,7 @@ def split(tables: Tables, misfit: Misfit, shares: Floats, extra: Floats) -> tupl
     evidence = _Evidence.of(tables, misfit, state_noise, shares)
     of_states = _of_states(evidence, _of_table(evidence, tables.fill))
     of_pairs = tables.pattern.spread(of_states) + extra * (counts > TABLE.pair_degrees)
-    many = np.flatnonzero(counts > TABLE.doubt)
+    many = np.flatnonzero(counts > TABLE.doubt)  # with fewer, the doubt exceeds any misfit
     of_pairs[many] = np.maximum(of_pairs[many], _of_pairs(tables, misfit, own_noise, many))
     own_weight = 1 / (1 + own_noise / of_pairs)
     own_weight[own_weight < _NEGLIGIBLE] = 0
@@ -130,9 +130,8 @@ def _of_table(evidence: _Evidence, fill: float) -> float:
     total, information, variance = evidence
     typical = np.median(information[information > 1e-9]) if (information > 1e-9).any() else 1
     votes = np.minimum(1, TABLE.pair_degrees * typical / information)
-    estimate, error = np.array([votes @ total, np.sqrt(votes**2 @ variance)]) / (
-        votes @ information
-    )
+    estimate = votes @ total / (votes @ information)
+    error = np.sqrt(votes**2 @ variance) / (votes @ information)
     found = np.clip(_beyond_doubt(estimate, error), min(TABLE.hidden_residual * error, 1), 1)
     return float(max(found * min(1, 2 * fill) ** 2, _LEAST_SHARE))
 

@@ -123,7 +123,10 @@ class _Test:
         return gain + self._reward_gain(inputs, entities)
 
     def _reward_gain(self, inputs: Floats, entities: Entities) -> float:
-        """Beyond what the shared numbers predict. Else it would pay to call an entity's shared."""
+        """The gain on the reward, beyond what the shared numbers predict alone.
+
+        Otherwise a layout would gain by taking a large entity's numbers for shared ones.
+        """
         plain = self._gain(self._states[:, entities.states.shared], self._rewards)
         return _REWARD_WEIGHT * max(self._gain(inputs, self._rewards) - plain, 0)
 
